@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::access::{self, Ports};
 use super::endpoint::{Endpoint, parse_endpoint};
 use super::section::Section;
-use super::{GroupKind, GroupSettings, MasterSettings, Problem, format_duration};
+use super::{GroupKind, GroupSettings, InDoubt, MasterSettings, Problem, format_duration};
 use crate::net::{Address, Credentials, Dialer, ListenAddress};
 
 pub const REDIS_PORT: u16 = 6379;
@@ -81,6 +81,8 @@ impl Groups {
         let ack_replicas = section.count("ack-replicas", 0, 0);
         let ack_timeout = section.timeout("ack-timeout", Duration::from_secs(1));
         let hold = section.duration("hold", Duration::from_secs(10));
+        let in_doubt =
+            section.choice("in-doubt", &[("error", InDoubt::Error), ("close", InDoubt::Close)]);
         let (listen_tls, dialer) = (access::listen_tls(section), dialer(section, &nodes));
         Some(GroupSettings {
             name: name?,
@@ -95,6 +97,7 @@ impl Groups {
             ack_replicas,
             ack_timeout,
             hold,
+            in_doubt,
         })
     }
 
@@ -150,7 +153,16 @@ fn master_settings(section: &mut Section, sentinels: Vec<Address>) -> MasterSett
             format!("write {:?} or less", format_duration(down_after / 2)),
         );
     }
-    MasterSettings { sentinels, quorum, down_after, failover_timeout, parallel_syncs, write_lease }
+    MasterSettings {
+        sentinels,
+        quorum,
+        down_after,
+        failover_timeout,
+        parallel_syncs,
+        write_lease,
+        fast_failover: section.flag("fast-failover", true),
+        stale_reads: section.flag("stale-reads", true),
+    }
 }
 
 fn dialer(section: &mut Section, nodes: &[Endpoint]) -> Dialer {

@@ -94,6 +94,16 @@ pub struct GroupSettings {
     /// How long a write waits for `ack_replicas` before it is answered `INDOUBT`.
     pub ack_timeout: Duration,
     pub hold: Duration,
+    pub in_doubt: InDoubt,
+}
+
+/// What a client gets in place of a reply that no master can give.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum InDoubt {
+    /// `INDOUBT` or `MASTERDOWN`.
+    Error,
+    /// A closed connection, which every library handles.
+    Close,
 }
 
 #[derive(Clone, Debug)]
@@ -111,6 +121,10 @@ pub struct MasterSettings {
     pub parallel_syncs: usize,
     /// Zero turns the lease off.
     pub write_lease: Duration,
+    /// Whether a master that has provably exited is replaced without waiting for `down_after`.
+    pub fast_failover: bool,
+    /// If not, reads on `listen` need the lease too.
+    pub stale_reads: bool,
 }
 
 /// Bounds on what clients can make the process hold. Sizes are in bytes.

@@ -9,6 +9,7 @@ fn each_flavor_is_the_version_that_it_stands_for() {
     let versions = [
         (Flavor::Redis6, "redis_version", "6.2."),
         (Flavor::Redis7, "redis_mode", "standalone"),
+        (Flavor::Redis8, "redis_version", "8.2."),
         (Flavor::Valkey9, "valkey_version", "9."),
     ];
     for (flavor, field, prefix) in versions {

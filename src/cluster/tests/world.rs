@@ -57,6 +57,7 @@ pub fn socket(port: u16) -> SocketAddr {
 
 pub fn settings() -> GroupSettings {
     GroupSettings {
+        in_doubt: crate::config::InDoubt::Error,
         name: "cache".into(),
         kind: GroupKind::Cluster,
         listen: Listen { address: ListenAddress::Tcp(socket(0)), tls: None },

@@ -215,6 +215,8 @@ fn random_policy(rng: &mut fastrand::Rng, voters: usize, servers: usize) -> Poli
         name: "m".to_owned(),
         nodes: Vec::new(),
         master: MasterSettings {
+            fast_failover: false,
+            stale_reads: true,
             sentinels: Vec::new(),
             quorum: rng.usize(1..=voters / 2 + 1),
             down_after,
