@@ -13,7 +13,7 @@ pub async fn render(watched: &Watched) -> String {
     let max_clients = watched.limits.get().max_clients as f64;
     // Off the control plane's thread, which may have a vote to answer.
     let encode = move || {
-        let mut page = Exposition::default();
+        let mut page = Exposition::new();
         add_process(&mut page);
         page.gauge("process_start_time_seconds", "Start, in Unix time.", &[], started);
         page.gauge("proxy_max_clients", "The limit on clients in force.", &[], max_clients);
@@ -37,7 +37,8 @@ fn add_proxy(page: &mut Exposition, status: &Status) {
     page.gauge("proxy_build_info", "Always 1, with the version and role.", &build, 1.0);
     // A peer counts itself as down only while it cannot record a vote.
     let elections = status.groups.iter().filter_map(|group| group.election.as_ref());
-    let cannot_vote = elections.flat_map(|it| &it.voters).any(|voter| voter.myself && !voter.up);
+    let cannot_vote =
+        elections.flat_map(|election| &election.voters).any(|voter| voter.myself && !voter.up);
     let flags = [
         ("proxy_state_file_failing", "Whether votes cannot be recorded.", cannot_vote),
         ("proxy_draining", "Whether the process is stopping.", status.draining),
@@ -74,7 +75,7 @@ fn add_traffic(page: &mut Exposition, name: &str, mut traffic: Traffic) {
         ("proxy_requests_resent_total", "Requests safely sent again.", traffic.requests_resent),
     ];
     for (name, help, value) in counters {
-        page.counter(name, help, &[master], value as f64);
+        page.counter(name, help, &[master], value);
     }
     let pools = [("shared", traffic.shared_connections), ("private", traffic.private_connections)];
     for (kind, count) in pools {
@@ -86,15 +87,15 @@ fn add_traffic(page: &mut Exposition, name: &str, mut traffic: Traffic) {
     traffic.writes_rejected.entry("replicas").or_default();
     for (reason, count) in traffic.writes_rejected {
         let (help, labels) = ("Writes that the gate refused.", [master, ("reason", reason)]);
-        page.counter("proxy_writes_rejected_total", help, &labels, count as f64);
+        page.counter("proxy_writes_rejected_total", help, &labels, count);
     }
     for (kind, count) in traffic.errors {
         let (help, labels) = ("Error replies and dropped clients.", [master, ("kind", kind)]);
-        page.counter("proxy_errors_total", help, &labels, count as f64);
+        page.counter("proxy_errors_total", help, &labels, count);
     }
     for (command, latency) in &traffic.commands {
         let labels = [master, ("command", command)];
-        page.counter("proxy_commands_total", "Commands answered.", &labels, latency.count() as f64);
+        page.counter("proxy_commands_total", "Commands answered.", &labels, latency.count());
         let help = "Time from reading a request to having its reply.";
         page.histogram("proxy_command_duration_seconds", help, &labels, latency);
     }
@@ -120,7 +121,7 @@ fn add_group(page: &mut Exposition, group: &GroupView) {
         page.gauge("proxy_write_gate", help, &labels, (state == group.gate.state).into());
     }
     let (switches, seconds) = (group.master_switches, group.failover_seconds);
-    page.counter("proxy_master_switches_total", "Changes of master.", &[master], switches as f64);
+    page.counter("proxy_master_switches_total", "Changes of master.", &[master], switches);
     let help = "Time that changes of master took.";
     page.summary("proxy_failover_duration_seconds", help, &[master], seconds, switches);
 }
@@ -154,7 +155,7 @@ fn add_election(page: &mut Exposition, name: &str, election: &ElectionStatus) {
     for (name, help, value) in gauges {
         page.gauge(name, help, &[master], value);
     }
-    page.counter("proxy_votes_total", "Votes granted.", &[master], election.votes_granted as f64);
+    page.counter("proxy_votes_total", "Votes granted.", &[master], election.votes_granted);
 }
 
 fn add_shards(page: &mut Exposition, group: &GroupView) {

@@ -26,7 +26,7 @@ pub fn add_process(page: &mut Exposition) {
     };
     let seconds = (user + system) / clock_ticks_per_second() as f64;
     let resident = pages * page_size() as f64;
-    page.counter("process_cpu_seconds_total", "User and system processor time.", &[], seconds);
+    page.seconds_counter("process_cpu_seconds_total", "User and system CPU time.", seconds);
     page.gauge("process_threads", "Threads of the process.", &[], threads);
     page.gauge("process_virtual_memory_bytes", "Virtual memory size.", &[], size);
     page.gauge("process_resident_memory_bytes", "Resident memory size.", &[], resident);
