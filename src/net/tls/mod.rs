@@ -1,15 +1,18 @@
 //! Builds TLS configurations from PEM files.
 
+mod verifiers;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::client::WebPkiServerVerifier;
+use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
+use self::verifiers::{AnyServer, CaFile};
 use super::{ClientTls, ServerTls};
 
 /// A certificate chain and its key.
@@ -18,7 +21,7 @@ pub struct Identity {
     pub key: PathBuf,
 }
 
-/// Whose word is taken for a server's name.
+/// Which authorities may vouch for a server.
 pub enum Trust {
     System,
     File(PathBuf),
@@ -52,9 +55,9 @@ impl TlsError {
 pub fn server(identity: &Identity, client_ca: Option<&Path>) -> Result<ServerTls, TlsError> {
     let verifier = match client_ca {
         Some(path) => {
-            WebPkiClientVerifier::builder_with_provider(roots_in(path)?.into(), provider())
-                .build()
-                .map_err(|_| no_certificate(path))?
+            let (listed, roots) = roots_in(path)?;
+            let chains = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
+            Arc::new(CaFile::new(listed, chains.map_err(|_| no_certificate(path))?))
         }
         None => WebPkiClientVerifier::no_client_auth(),
     };
@@ -75,7 +78,12 @@ pub fn client(
         .expect("ring has TLS 1.2 and 1.3");
     let builder = match trust {
         Trust::System => builder.with_root_certificates(system_roots()?),
-        Trust::File(path) => builder.with_root_certificates(roots_in(path)?),
+        Trust::File(path) => {
+            let (listed, roots) = roots_in(path)?;
+            let chains = WebPkiServerVerifier::builder_with_provider(roots, provider()).build();
+            let verifier = CaFile::new(listed, chains.map_err(|_| no_certificate(path))?);
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier))
+        }
         Trust::Anyone => {
             let verifier = AnyServer(builder.crypto_provider().signature_verification_algorithms);
             builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier))
@@ -119,8 +127,10 @@ fn certificates_in(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError
     if chain.is_empty() { Err(no_certificate(path)) } else { Ok(chain) }
 }
 
-fn roots_in(path: &Path) -> Result<RootCertStore, TlsError> {
-    roots(certificates_in(path)?).ok_or_else(|| no_certificate(path))
+fn roots_in(path: &Path) -> Result<(Vec<CertificateDer<'static>>, Arc<RootCertStore>), TlsError> {
+    let listed = certificates_in(path)?;
+    let store = roots(listed.clone()).ok_or_else(|| no_certificate(path))?;
+    Ok((listed, Arc::new(store)))
 }
 
 fn system_roots() -> Result<RootCertStore, TlsError> {
@@ -142,44 +152,5 @@ fn pem_error(path: &Path, what: &'static str, error: pem::Error) -> TlsError {
     match error {
         pem::Error::Io(source) => TlsError::Read { path: path.to_owned(), source },
         _ => TlsError::Content { path: path.to_owned(), what },
-    }
-}
-
-/// Takes any certificate, provided that the server holds its key.
-#[derive(Debug)]
-struct AnyServer(WebPkiSupportedAlgorithms);
-
-impl ServerCertVerifier for AnyServer {
-    fn verify_server_cert(
-        &self,
-        _certificate: &CertificateDer<'_>,
-        _intermediates: &[CertificateDer<'_>],
-        _name: &ServerName<'_>,
-        _ocsp: &[u8],
-        _now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls12_signature(message, certificate, signature, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(message, certificate, signature, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
     }
 }
