@@ -12,6 +12,7 @@ const AFTER_HELP: &str = "\
 Examples:
   proxy --config proxy.toml                   Run the proxy
   proxy --config proxy.toml --take-over       Replace the running one, refusing no connection
+  proxy sentinel.conf --sentinel              Run in a stock Sentinel's place
   proxy check --config proxy.toml             Validate, and print the effective settings
   proxy status --config proxy.toml            Show masters, voters and the write gate
   proxy switchover mymaster                   Move the master, losing no write

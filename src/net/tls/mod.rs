@@ -24,7 +24,11 @@ pub struct Identity {
 /// Which authorities may vouch for a server.
 pub enum Trust {
     System,
+    /// Those in a PEM file, or in a directory of such files.
     File(PathBuf),
+    /// Like `File`, but whatever name the certificate holds, as Redis itself has it.
+    #[allow(dead_code, reason = "its user is on its way")]
+    Issuer(PathBuf),
     Anyone,
 }
 
@@ -78,10 +82,13 @@ pub fn client(
         .expect("ring has TLS 1.2 and 1.3");
     let builder = match trust {
         Trust::System => builder.with_root_certificates(system_roots()?),
-        Trust::File(path) => {
+        Trust::File(path) | Trust::Issuer(path) => {
             let (listed, roots) = roots_in(path)?;
             let chains = WebPkiServerVerifier::builder_with_provider(roots, provider()).build();
-            let verifier = CaFile::new(listed, chains.map_err(|_| no_certificate(path))?);
+            let mut verifier = CaFile::new(listed, chains.map_err(|_| no_certificate(path))?);
+            if matches!(trust, Trust::Issuer(_)) {
+                verifier = verifier.with_any_name();
+            }
             builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier))
         }
         Trust::Anyone => {
@@ -128,7 +135,14 @@ fn certificates_in(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError
 }
 
 fn roots_in(path: &Path) -> Result<(Vec<CertificateDer<'static>>, Arc<RootCertStore>), TlsError> {
-    let listed = certificates_in(path)?;
+    let listed = match std::fs::read_dir(path) {
+        // Such a directory can hold keys and revocation lists too.
+        Ok(entries) => {
+            let files = entries.filter_map(|entry| certificates_in(&entry.ok()?.path()).ok());
+            files.flatten().collect()
+        }
+        Err(_) => certificates_in(path)?,
+    };
     let store = roots(listed.clone()).ok_or_else(|| no_certificate(path))?;
     Ok((listed, Arc::new(store)))
 }

@@ -1,4 +1,4 @@
-//! The two ways in which we judge a certificate otherwise than a browser would.
+//! The ways in which we judge a certificate otherwise than a browser would.
 
 use std::sync::Arc;
 
@@ -19,23 +19,30 @@ use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, 
 pub struct CaFile<V: ?Sized> {
     listed: Vec<CertificateDer<'static>>,
     chains: Arc<V>,
+    checks_names: bool,
 }
 
 impl<V: ?Sized> CaFile<V> {
     pub fn new(listed: Vec<CertificateDer<'static>>, chains: Arc<V>) -> Self {
-        Self { listed, chains }
+        Self { listed, chains, checks_names: true }
     }
 
+    pub fn with_any_name(self) -> Self {
+        Self { checks_names: false, ..self }
+    }
+
+    /// The chain's verifier checks dates before it minds an authority, and the name last of all.
     fn waives(&self, certificate: &CertificateDer<'_>, error: &Error) -> bool {
-        // The chain's verifier checks the dates before either of these.
-        let is_waivable = match error {
-            Error::InvalidCertificate(CertificateError::NotValidForNameContext { .. }) => true,
+        let is_listed = self.listed.iter().any(|listed| listed == certificate);
+        match error {
+            Error::InvalidCertificate(CertificateError::NotValidForNameContext { .. }) => {
+                is_listed || !self.checks_names
+            }
             Error::InvalidCertificate(CertificateError::Other(other)) => {
-                other.to_string() == "CaUsedAsEndEntity"
+                is_listed && other.to_string() == "CaUsedAsEndEntity"
             }
             _ => false,
-        };
-        is_waivable && self.listed.iter().any(|listed| listed == certificate)
+        }
     }
 }
 
