@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Trouble;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct GroupStatus {
     pub name: String,
@@ -15,6 +17,18 @@ pub struct GroupStatus {
     pub failover_seconds: f64,
     /// The latest few, newest last.
     pub failovers: Vec<FailoverRecord>,
+    /// Configured addresses that are in trouble, and are not known as a node or a voter.
+    #[serde(default)]
+    pub seeds: Vec<SeedStatus>,
+    /// What is wrong with the group as a whole.
+    #[serde(default)]
+    pub troubles: Vec<Trouble>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SeedStatus {
+    pub address: String,
+    pub trouble: Trouble,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -50,6 +64,9 @@ pub struct ElectionStatus {
     pub votes_granted: u64,
     /// Why a failover that is due has not happened.
     pub blocked: Option<String>,
+    /// Why a failover would not succeed if the master failed now. `None` if it would.
+    #[serde(default)]
+    pub foresight: Option<Trouble>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -58,6 +75,11 @@ pub struct VoterStatus {
     pub address: String,
     pub up: bool,
     pub myself: bool,
+    /// `peer` or `stock`. `None` until it has answered.
+    #[serde(default)]
+    pub kind: Option<String>,
+    #[serde(default)]
+    pub trouble: Option<Trouble>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

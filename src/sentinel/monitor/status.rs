@@ -27,6 +27,7 @@ impl Monitor {
             master_switches: self.timeline.switches,
             failover_seconds: self.timeline.total.as_secs_f64(),
             failovers: self.timeline.records(now, unix_time),
+            ..GroupStatus::default()
         }
     }
 
@@ -65,6 +66,8 @@ impl Monitor {
                 address: Address::new(host, announce.port).to_string(),
                 up: !self.ballot.disk_is_failing,
                 myself: true,
+                kind: Some("peer".to_owned()),
+                trouble: None,
             }
         });
         let others = self.voters.iter().filter_map(|voter| {
@@ -73,6 +76,11 @@ impl Monitor {
                 address: voter.endpoint.address.to_string(),
                 up: voter.endpoint.is_live(),
                 myself: false,
+                kind: voter
+                    .report
+                    .as_ref()
+                    .map(|_| if voter.is_peer() { "peer" } else { "stock" }.to_owned()),
+                trouble: None,
             })
         });
         let voters: Vec<VoterStatus> = myself.into_iter().chain(others).collect();
@@ -90,6 +98,7 @@ impl Monitor {
             voters,
             votes_granted: self.ballot.granted,
             blocked,
+            foresight: None,
         }
     }
 }
