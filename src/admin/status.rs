@@ -26,6 +26,7 @@ pub struct GroupView {
     pub name: String,
     /// `master` or `cluster`.
     pub kind: String,
+    /// Empty for a group without a data port.
     pub listen: String,
     pub read_listen: Option<String>,
     pub ready: bool,
@@ -110,7 +111,7 @@ impl GroupView {
         Self {
             name: settings.name.clone(),
             kind: if group.follower.is_some() { "cluster" } else { "master" }.to_owned(),
-            listen: settings.listen.address.to_string(),
+            listen: settings.listen.iter().map(|listen| listen.address.to_string()).collect(),
             read_listen: settings.read_listen.as_ref().map(|listen| listen.address.to_string()),
             ready,
             clients: traffic.clients,

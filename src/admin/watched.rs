@@ -40,8 +40,16 @@ impl Watched {
     /// The names of the groups that cannot serve requests now.
     pub fn unready_groups(&self) -> Vec<String> {
         let groups = self.groups.borrow();
-        let names = groups.iter().map(|group| &group.settings.name);
-        names.filter(|name| !self.workers.is_ready(name)).cloned().collect()
+        let unready = groups.iter().filter(|group| !self.is_ready(group));
+        unready.map(|group| group.settings.name.clone()).collect()
+    }
+
+    /// A group without a data port is ready once it has a master.
+    fn is_ready(&self, group: &Group) -> bool {
+        match group.settings.listen {
+            Some(_) => self.workers.is_ready(&group.settings.name),
+            None => group.routes.load().is_ready(),
+        }
     }
 
     pub(super) async fn snapshot(&self) -> (Status, BTreeMap<String, Traffic>) {
@@ -55,7 +63,7 @@ impl Watched {
                 None => monitored.iter().find(|it| it.name == *name).cloned().unwrap_or_default(),
             };
             let traffic = traffic.entry(name.clone()).or_default();
-            GroupView::new(group, status, traffic, self.workers.is_ready(name), now)
+            GroupView::new(group, status, traffic, self.is_ready(group), now)
         };
         let groups: Vec<GroupView> = self.groups.borrow().iter().map(view).collect();
         let status = Status {

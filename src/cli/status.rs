@@ -26,7 +26,7 @@ pub fn show(path: &Path, json: bool) -> Result<String, Failure> {
     let body = response.split_once("\r\n\r\n").map_or("", |(_, body)| body);
     let status: Status = serde_json::from_str(body)
         .map_err(|_| Failure::Other(format!("{address} is not the admin port of a proxy")))?;
-    let mut listeners = config.groups.iter().map(|group| group.listen.address.to_string());
+    let mut listeners = config.listeners().map(|listen| listen.address.to_string());
     if config.admin.optional && !listeners.any(|it| status.groups.iter().any(|g| g.listen == it)) {
         let advice = "give this one its own `listen` in [admin]";
         return Err(Failure::Other(format!("{address} belongs to another proxy; {advice}")));

@@ -11,7 +11,7 @@ use super::{Listen, Problem, TextFile};
 use crate::net::tls::{self, Identity, TlsError, Trust};
 use crate::net::{ClientTls, Credentials, ListenAddress, Secret, ServerTls};
 
-const MASK: &str = "********";
+pub const MASK: &str = "********";
 
 /// The addresses taken so far, each with the line that took it.
 #[derive(Default)]

@@ -1,17 +1,39 @@
 //! `[[master]]` and `[[cluster]]` tables.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::access::{self, Ports};
 use super::endpoint::{Endpoint, parse_endpoint};
 use super::section::Section;
-use super::{GroupKind, GroupSettings, InDoubt, MasterSettings, Problem, format_duration};
+use super::{
+    GroupKind, GroupSettings, Hooks, InDoubt, MasterSettings, Problem, RenamedCommands,
+    format_duration,
+};
 use crate::net::{Address, Credentials, Dialer, ListenAddress};
 
 pub const REDIS_PORT: u16 = 6379;
 pub const SENTINEL_PORT: u16 = 26379;
 /// By how much the default `hold` outlasts the default `down-after`.
 pub const FAILOVER_MARGIN: Duration = Duration::from_secs(5);
+/// The commands that a Sentinel, stock or ours, sends to a node.
+pub const MONITORING_COMMANDS: [&str; 15] = [
+    "auth",
+    "client",
+    "command",
+    "config",
+    "exec",
+    "failover",
+    "info",
+    "multi",
+    "ping",
+    "publish",
+    "pubsub",
+    "replconf",
+    "script",
+    "slaveof",
+    "subscribe",
+];
 
 /// What the groups read so far tell those that follow, and `[sentinel]`.
 #[derive(Default)]
@@ -87,7 +109,7 @@ impl Groups {
         Some(GroupSettings {
             name: name?,
             kind: GroupKind::Cluster,
-            listen: access::listen_with(listen?, &listen_tls),
+            listen: Some(access::listen_with(listen?, &listen_tls)),
             read_listen: read_listen.map(|address| access::listen_with(address, &listen_tls)),
             nodes: addresses(nodes),
             credentials,
@@ -140,12 +162,12 @@ fn no_seeds(section: &Section, fix: &str) {
 }
 
 fn master_settings(section: &mut Section, sentinels: Vec<Address>) -> MasterSettings {
-    let quorum = section.count("quorum", 2, 1);
-    let down_after = section.timeout("down-after", Duration::from_secs(5));
-    let failover_timeout = section.timeout("failover-timeout", Duration::from_secs(60));
-    let parallel_syncs = section.count("parallel-syncs", 1, 1);
-    let write_lease =
-        section.duration("write-lease", Duration::from_millis(500).min(down_after / 2));
+    let default = MasterSettings::default();
+    let quorum = section.count("quorum", default.quorum, 1);
+    let down_after = section.timeout("down-after", default.down_after);
+    let failover_timeout = section.timeout("failover-timeout", default.failover_timeout);
+    let parallel_syncs = section.count("parallel-syncs", default.parallel_syncs, 1);
+    let write_lease = section.duration("write-lease", default.write_lease.min(down_after / 2));
     if write_lease > down_after {
         section.error(
             "write-lease",
@@ -160,9 +182,41 @@ fn master_settings(section: &mut Section, sentinels: Vec<Address>) -> MasterSett
         failover_timeout,
         parallel_syncs,
         write_lease,
-        fast_failover: section.flag("fast-failover", true),
-        stale_reads: section.flag("stale-reads", true),
+        fast_failover: section.flag("fast-failover", default.fast_failover),
+        stale_reads: section.flag("stale-reads", default.stale_reads),
+        reboot_down_after: section.duration("master-reboot-down-after", default.reboot_down_after),
+        announce_hostnames: section.optional_flag("announce-hostnames"),
+        hooks: Hooks {
+            notification: script(section, "notification-script"),
+            client_reconfig: script(section, "client-reconfig-script"),
+        },
+        renamed_commands: section.table("rename-command", renamed_commands),
     }
+}
+
+fn script(section: &mut Section, key: &'static str) -> Option<PathBuf> {
+    let path = section.path(key)?;
+    if section.source.purpose.needs_secrets_of(&section.name) && !is_executable(&path) {
+        let cause = format!("`{key}`: {} is not an executable file", path.display());
+        section.error(key, cause, "give the path of a program, without arguments, and chmod +x it");
+    }
+    Some(path)
+}
+
+pub fn is_executable(path: &Path) -> bool {
+    path.is_file() && rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok()
+}
+
+fn renamed_commands(section: &mut Section) -> RenamedCommands {
+    let mut renamed = RenamedCommands::default();
+    for command in MONITORING_COMMANDS {
+        if let Some(name) = section.parsed(command, |name| Ok(name.to_owned())) {
+            // A new name is chosen to be hard to guess, like a password.
+            section.show(command, access::MASK);
+            renamed.rename(command, &name);
+        }
+    }
+    renamed
 }
 
 fn dialer(section: &mut Section, nodes: &[Endpoint]) -> Dialer {

@@ -137,13 +137,19 @@ impl<'a> Section<'a> {
     }
 
     pub fn flag(&mut self, key: &'static str, default: bool) -> bool {
+        let flag = self.optional_flag(key).unwrap_or(default);
+        self.show(key, flag);
+        flag
+    }
+
+    pub fn optional_flag(&mut self, key: &'static str) -> Option<bool> {
         let flag = self.parsed(key, |text| match text.trim().to_lowercase().as_str() {
             "true" | "yes" | "on" => Ok(true),
             "false" | "no" | "off" => Ok(false),
             _ => Err(Problem::new(format!("{text:?} is not a switch"), "write true or false")),
-        });
-        self.show(key, flag.unwrap_or(default));
-        flag.unwrap_or(default)
+        })?;
+        self.show(key, flag);
+        Some(flag)
     }
 
     pub fn count(&mut self, key: &'static str, default: usize, least: u32) -> usize {

@@ -1,5 +1,6 @@
 //! The effective settings, as plain values.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -23,7 +24,7 @@ impl Config {
     /// The data ports, then the Sentinel port.
     pub fn listeners(&self) -> impl Iterator<Item = &Listen> {
         let groups = self.groups.iter();
-        let data = groups.flat_map(|it| std::iter::once(&it.listen).chain(&it.read_listen));
+        let data = groups.flat_map(|group| group.listen.iter().chain(&group.read_listen));
         data.chain(&self.sentinel.listen)
     }
 }
@@ -70,6 +71,8 @@ pub struct SentinelSettings {
     /// Always set for a peer.
     pub state_file: Option<PathBuf>,
     pub announce: Option<Address>,
+    /// Without `announce`: the port to give out, if it is not the one that we listen on.
+    pub announce_port: Option<u16>,
     /// Demanded on our Sentinel port, and offered to other Sentinels.
     pub credentials: Option<Credentials>,
     /// For links to other Sentinels.
@@ -81,7 +84,8 @@ pub struct SentinelSettings {
 pub struct GroupSettings {
     pub name: String,
     pub kind: GroupKind,
-    pub listen: Listen,
+    /// `None` under a `sentinel.conf`, unless a data port is asked for.
+    pub listen: Option<Listen>,
     pub read_listen: Option<Listen>,
     pub nodes: Vec<Address>,
     /// For monitoring only: never lent to a client.
@@ -125,6 +129,63 @@ pub struct MasterSettings {
     pub fast_failover: bool,
     /// If not, reads on `listen` need the lease too.
     pub stale_reads: bool,
+    pub renamed_commands: RenamedCommands,
+    /// A master that has restarted counts as down unless it serves within this. Zero is off.
+    pub reboot_down_after: Duration,
+    /// Whether to give out host names or IP addresses. `None`: as the other voters do.
+    pub announce_hostnames: Option<bool>,
+    pub hooks: Hooks,
+}
+
+impl Default for MasterSettings {
+    fn default() -> Self {
+        Self {
+            sentinels: Vec::new(),
+            quorum: 2,
+            down_after: Duration::from_secs(5),
+            failover_timeout: Duration::from_secs(60),
+            parallel_syncs: 1,
+            write_lease: Duration::from_millis(500),
+            fast_failover: true,
+            stale_reads: true,
+            renamed_commands: RenamedCommands::default(),
+            reboot_down_after: Duration::ZERO,
+            announce_hostnames: None,
+            hooks: Hooks::default(),
+        }
+    }
+}
+
+/// The names under which a group's nodes know commands that `redis.conf` has renamed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RenamedCommands(BTreeMap<String, String>);
+
+impl RenamedCommands {
+    /// What to send in place of `command`, which is itself unless it was renamed.
+    pub fn name_of<'a>(&'a self, command: &'a str) -> &'a str {
+        let renamed = self.iter().find(|(usual, _)| usual.eq_ignore_ascii_case(command));
+        renamed.map_or(command, |(_, name)| name)
+    }
+
+    /// Renaming a command to itself undoes the renaming.
+    pub fn rename(&mut self, command: &str, name: &str) {
+        self.0.retain(|usual, _| !usual.eq_ignore_ascii_case(command));
+        if !command.eq_ignore_ascii_case(name) {
+            self.0.insert(command.to_owned(), name.to_owned());
+        }
+    }
+
+    /// Each usual name, with the new one.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(usual, name)| (usual.as_str(), name.as_str()))
+    }
+}
+
+/// Programs that are run on a group's events.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Hooks {
+    pub notification: Option<PathBuf>,
+    pub client_reconfig: Option<PathBuf>,
 }
 
 /// Bounds on what clients can make the process hold. Sizes are in bytes.

@@ -65,7 +65,15 @@ pub fn read(
 
     let listen = listen.map(|address| access::listen_with(address, &listen_tls));
     let dialer = Dialer { tls };
-    let settings = SentinelSettings { role, listen, state_file, announce, credentials, dialer };
+    let settings = SentinelSettings {
+        role,
+        listen,
+        state_file,
+        announce,
+        announce_port: None,
+        credentials,
+        dialer,
+    };
     check_reach(section, &settings, masters(), protected_mode);
     settings
 }

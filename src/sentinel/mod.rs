@@ -4,6 +4,7 @@
 //! and the disk; `port` serves other voters and clients. `docs/election.md` explains the rules.
 
 mod driver;
+mod events;
 mod handle;
 mod hello;
 mod id;

@@ -150,13 +150,15 @@ impl Supervisor {
     /// Hands the current groups and limits to the workers.
     pub fn serve_groups(&self) {
         let listener = |listen: &Listen| self.ports.get(&listen.address).expect("bound before");
-        let service = |group: &Group| Service {
-            settings: Arc::clone(&group.settings),
-            routes: group.routes.clone(),
-            listener: listener(&group.settings.listen),
-            read_listener: group.settings.read_listen.as_ref().map(listener),
+        let service = |group: &Group| {
+            Some(Service {
+                settings: Arc::clone(&group.settings),
+                routes: group.routes.clone(),
+                listener: listener(group.settings.listen.as_ref()?),
+                read_listener: group.settings.read_listen.as_ref().map(listener),
+            })
         };
-        let services = self.watched.groups.borrow().iter().map(service).collect();
+        let services = self.watched.groups.borrow().iter().filter_map(service).collect();
         let limits = descriptors::fit(self.config.limits);
         self.watched.limits.set(limits);
         self.watched.workers.apply(services, limits, self.config.protected_mode);
@@ -245,7 +247,9 @@ pub(super) async fn start_control_plane(
 }
 
 pub(super) fn log_listening(settings: &GroupSettings) {
-    info!(master = settings.name, "listening on {}", settings.listen.address);
+    if let Some(listen) = &settings.listen {
+        info!(master = settings.name, "listening on {}", listen.address);
+    }
 }
 
 /// Starts following a cluster, or passes a Sentinel group to `monitor`.

@@ -60,7 +60,7 @@ pub fn settings() -> GroupSettings {
         in_doubt: crate::config::InDoubt::Error,
         name: "cache".into(),
         kind: GroupKind::Cluster,
-        listen: Listen { address: ListenAddress::Tcp(socket(0)), tls: None },
+        listen: Some(Listen { address: ListenAddress::Tcp(socket(0)), tls: None }),
         read_listen: None,
         nodes: vec![socket(1).into()],
         credentials: None,

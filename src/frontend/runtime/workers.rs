@@ -66,12 +66,12 @@ impl Workers {
             let mailboxes = Arc::clone(&self.mailboxes);
             let group = known
                 .unwrap_or_else(|| Arc::new(Group::new(settings.name.clone(), routes, mailboxes)));
-            let read_door = read_listener
-                .zip(settings.read_listen.as_ref())
-                .map(|(it, listen)| (it, listen, true));
-            for (listener, listen, reads_replicas) in
-                [(listener, &settings.listen, false)].into_iter().chain(read_door)
-            {
+            let listeners = [
+                (Some(listener), &settings.listen, false),
+                (read_listener, &settings.read_listen, true),
+            ];
+            for (listener, listen, reads_replicas) in listeners {
+                let (Some(listener), Some(listen)) = (listener, listen) else { continue };
                 let acceptor = Acceptor {
                     group: Arc::clone(&group),
                     listener,

@@ -7,7 +7,7 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::AbortHandle;
-use tracing::{info, warn};
+use tracing::warn;
 
 use super::{Shared, link, lock};
 use crate::config::{GroupKind, GroupSettings};
@@ -186,12 +186,7 @@ impl Group {
                 }
             }
             Effect::Publish { channel, payload } => {
-                if matches!(channel, "+odown" | "+switch-master") || channel.contains("-abort-") {
-                    warn!(master = self.name, "{channel} {payload}");
-                } else {
-                    info!(master = self.name, "{channel} {payload}");
-                }
-                let _nobody_listens = self.shared.events.send((channel, payload.into()));
+                self.shared.events.publish(&self.name, channel, &payload);
             }
             Effect::Warn(message) => warn!(master = self.name, "{message}"),
         }

@@ -12,17 +12,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::sync::broadcast;
 
 pub use self::group::Group;
 use self::resolver::Resolver;
 pub use self::store::{Store, StoreError};
+use super::events::Events;
 use super::id::VoterId;
 use super::monitor::{Announce, Identity};
 use crate::config::{Role, SentinelSettings};
-
-/// A subscriber that falls further behind is disconnected.
-const QUEUED_EVENTS: usize = 4096;
 
 /// The settings that a reload can change.
 pub struct Access {
@@ -38,8 +35,7 @@ pub struct Shared {
     pub bound: Option<SocketAddr>,
     pub access: ArcSwap<Access>,
     pub groups: Mutex<Vec<Arc<Group>>>,
-    /// Each event's channel and payload.
-    pub events: broadcast::Sender<(&'static str, Arc<str>)>,
+    pub events: Events,
     store: Mutex<Option<Store>>,
     resolver: Resolver,
     is_retired: AtomicBool,
@@ -57,7 +53,7 @@ impl Shared {
             bound,
             access: ArcSwap::from_pointee(access),
             groups: Mutex::default(),
-            events: broadcast::Sender::new(QUEUED_EVENTS),
+            events: Events::default(),
             store: Mutex::new(store),
             resolver: Resolver::default(),
             is_retired: AtomicBool::new(false),
@@ -87,7 +83,7 @@ impl Shared {
             }
             None => self.bound.map(|bound| Announce {
                 host: (!bound.ip().is_unspecified()).then(|| bound.ip().to_string()),
-                port: bound.port(),
+                port: settings.announce_port.unwrap_or(bound.port()),
             }),
         };
         Identity { id: self.id, announce: announce.filter(|_| votes) }

@@ -59,8 +59,8 @@ impl Session {
             tokio::select! {
                 read = stream.read_buf(&mut input) => self.is_closing = read? == 0,
                 event = self.subscriptions.next_event() => {
-                    let (channel, payload) = event.map_err(io::Error::other)?;
-                    self.subscriptions.deliver(channel, &payload, self.protocol, &mut self.out);
+                    let event = event.map_err(io::Error::other)?;
+                    self.subscriptions.deliver(event.channel, &event.payload, self.protocol, &mut self.out);
                 }
                 () = sleep_until(authenticate_by), if !self.is_authenticated => self.is_closing = true,
             }

@@ -1,19 +1,17 @@
 //! One client's subscriptions to events.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
+use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::broadcast::{Receiver, Sender};
 
 use super::commands::Outcome;
 use crate::resp::{self, Protocol};
+use crate::sentinel::events::{Events, Published};
 
 /// There are about fifty events, and none has a long name.
 const MOST_SUBSCRIPTIONS: usize = 256;
 const LONGEST_NAME: usize = 256;
-
-type Published = (&'static str, Arc<str>);
 
 #[derive(Default)]
 pub struct Subscriptions {
@@ -40,7 +38,7 @@ impl Subscriptions {
         &mut self,
         command: &str,
         names: &[&str],
-        events: &Sender<Published>,
+        events: &Events,
         protocol: Protocol,
         out: &mut Vec<u8>,
     ) -> Outcome {

@@ -223,6 +223,7 @@ fn random_policy(rng: &mut fastrand::Rng, voters: usize, servers: usize) -> Poli
             failover_timeout: 10 * down_after,
             parallel_syncs: rng.usize(1..=2),
             write_lease: if rng.bool() { down_after * 3 / 4 } else { Duration::ZERO },
+            ..MasterSettings::default()
         },
         min_replicas: 0,
         max_lag: Duration::from_secs(10),
