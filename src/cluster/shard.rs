@@ -7,7 +7,7 @@ use super::nodes::{Health, SlotRange};
 use crate::config::GroupSettings;
 use crate::report::{NodeStatus, ShardStatus};
 use crate::resp::{AttachedReplica, Info, UpstreamLink};
-use crate::routing::{Evidence, Gate, Shard};
+use crate::routing::{Evidence, Gate, Shard, history_of};
 
 pub struct ShardFacts<'a> {
     pub settings: &'a GroupSettings,
@@ -19,7 +19,12 @@ impl ShardFacts<'_> {
     pub fn route(&self) -> Shard {
         let answer = self.master.master_answer();
         let readable = self.replicas.iter().filter(|it| self.replica_state(it) == ONLINE);
+        let live = self.replicas.iter().filter(|replica| replica.live_answer().is_some());
+        let unfit = live.clone().filter(|replica| self.replica_state(replica) != ONLINE);
         Shard {
+            history: answer.map_or(0, |answer| history_of(&answer.info.replication_id)),
+            unfit_replicas: unfit.filter_map(|replica| replica.node()).collect(),
+            lost_replicas: self.replicas.len() - live.count(),
             master: answer.and_then(|_| self.master.node()),
             confirmed_at: answer.map(|it| it.asked_at),
             replicas: readable.filter_map(|it| it.node()).collect(),
@@ -122,6 +127,6 @@ fn node_status(member: &Member, state: &str) -> NodeStatus {
         up: member.live_answer().is_some(),
         state: state.to_owned(),
         offset: member.live_answer().map(|it| it.info.offset),
-        lag_seconds: None,
+        ..NodeStatus::default()
     }
 }

@@ -7,4 +7,4 @@ mod table;
 
 pub use channel::{Hint, HintKind, Publisher, Routes, channel};
 pub use gate::{Evidence, Gate, Verdict, WaitReason};
-pub use table::{Node, SLOTS, Shard, Slots, Table};
+pub use table::{Node, SLOTS, Shard, Slots, Table, history_of};

@@ -1,5 +1,6 @@
 //! The routing table: slots → shard → master, replicas and write gate.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -27,8 +28,14 @@ pub struct Shard {
     /// intact. A new connection carries nothing until this is later than its opening, so a
     /// server that restarted behind the same address is judged before it sees a command.
     pub confirmed_at: Option<Instant>,
+    /// Changes when the master restarts. See [`history_of`].
+    pub history: u64,
     /// Replicas fit to serve reads: online, synced and within the lag limit.
     pub replicas: Vec<Node>,
+    /// In a Cluster, the other replicas that answer. A change of users must reach them too.
+    pub unfit_replicas: Vec<Node>,
+    /// In a Cluster, how many replicas do not answer.
+    pub lost_replicas: usize,
     pub epoch: u64,
     pub gate: Gate,
 }
@@ -42,6 +49,11 @@ pub struct Table {
     pub slots: Option<Arc<Slots>>,
     /// Nodes judged to be down. Once one is replaced, its replies are not waited for.
     pub down: Vec<SocketAddr>,
+}
+
+/// A [`Shard::history`], from an id that a server makes up when it starts.
+pub fn history_of(id: &str) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(id)
 }
 
 impl Table {

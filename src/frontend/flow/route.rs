@@ -163,7 +163,9 @@ impl Session<'_> {
     /// The write gate.
     #[inline]
     pub fn admit(&self, ticket: &Ticket, shard: usize, since: Instant) -> Result<Admission, Stall> {
-        let gate = &self.cx.backend.topology.table.shards[shard].gate;
+        let shard = &self.cx.backend.topology.table.shards[shard];
+        shard.master.iter().for_each(|master| self.cx.group.routes.note_write(master.socket));
+        let gate = &shard.gate;
         let verdict =
             if self.client.reads_replicas { Verdict::Refuse } else { gate.verdict(self.now()) };
         match verdict {
