@@ -50,6 +50,8 @@ pub struct NodeStatus {
     pub state: String,
     pub offset: Option<u64>,
     pub lag_seconds: Option<u64>,
+    #[serde(default)]
+    pub trouble: Option<Trouble>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

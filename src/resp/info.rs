@@ -1,18 +1,33 @@
 //! The parts of a server's `INFO` that replication and failover depend on.
 
+use bytes::Bytes;
+
 /// More than any real master has. It bounds what one reply can make us remember.
 const MOST_REPLICAS: usize = 256;
+const LONGEST_PATH: usize = 1024;
 
 /// A field that is absent or unreadable keeps its default.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Info {
     /// Changes at every restart. From the `server` section.
     pub run_id: String,
+    /// In seconds.
+    pub uptime: u64,
+    /// The path of its `redis.conf`. Empty if it has none.
+    pub config_file: String,
+    /// Of `redis_version`, which Valkey keeps at 7.
+    pub major_version: u32,
+    pub is_cluster_node: bool,
+    pub is_sentinel: bool,
+    /// It has paused its writes, and waits for its replicas before it exits.
+    pub is_shutting_down: bool,
     /// From the `persistence` section.
     pub loading: bool,
     pub append_only: bool,
     /// Changes since the last snapshot.
     pub unsaved_changes: u64,
+    /// Its last snapshot, or its last write to the append-only file, failed.
+    pub save_failed: bool,
     /// In all databases. From the `keyspace` section.
     pub keys: u64,
     pub role: Option<ServerRole>,
@@ -27,6 +42,10 @@ pub struct Info {
     pub previous_history: Option<(String, u64)>,
     /// Whether the server's own `FAILOVER` command is at work.
     pub handing_over: bool,
+    /// It is a replica that has dropped its data for a full sync, and got none in its place.
+    pub is_flushed: bool,
+    /// The whole reply, if the caller keeps it.
+    pub text: Option<Bytes>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +72,9 @@ pub struct Upstream {
     pub syncing: bool,
     pub priority: u32,
     pub announced: bool,
+    pub read_only: bool,
+    /// How far it could continue from. At most 1 once it has begun a full sync.
+    pub offset: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +89,16 @@ pub enum UpstreamLink {
 impl Default for Upstream {
     fn default() -> Self {
         let link = UpstreamLink::NeverUp;
-        Self { host: String::new(), port: 0, link, syncing: false, priority: 100, announced: true }
+        Self {
+            host: String::new(),
+            port: 0,
+            link,
+            syncing: false,
+            priority: 100,
+            announced: true,
+            read_only: true,
+            offset: None,
+        }
     }
 }
 
@@ -80,6 +111,20 @@ impl Info {
         for (key, value) in text.lines().filter_map(|line| line.split_once(':')) {
             match key {
                 "run_id" => info.run_id = value.to_owned(),
+                "uptime_in_seconds" => info.uptime = elapsed_seconds(value).unwrap_or(0),
+                "config_file" => info.config_file = value.chars().take(LONGEST_PATH).collect(),
+                "redis_version" => {
+                    let major = value.split('.').next().and_then(|major| major.parse().ok());
+                    info.major_version = major.unwrap_or(0);
+                }
+                "redis_mode" | "server_mode" => {
+                    (info.is_cluster_node, info.is_sentinel) =
+                        (value == "cluster", value == "sentinel");
+                }
+                "shutdown_in_milliseconds" => info.is_shutting_down = true,
+                "rdb_last_bgsave_status" | "aof_last_write_status" => {
+                    info.save_failed |= value != "ok"
+                }
                 "loading" => info.loading = value == "1",
                 "aof_enabled" => info.append_only = value == "1",
                 "rdb_changes_since_last_save" => info.unsaved_changes = value.parse().unwrap_or(0),
@@ -101,7 +146,20 @@ impl Info {
         info.previous_history =
             branch_offset.map(|offset| (previous_id.to_owned(), offset.saturating_sub(1)));
         info.upstream = (info.role == Some(ServerRole::Replica)).then_some(upstream);
+        info.discount_flushed_data();
         info
+    }
+
+    /// `master_repl_offset` survives the flush that begins a full sync, though no data does.
+    fn discount_flushed_data(&mut self) {
+        let Some(upstream) = &mut self.upstream else { return };
+        self.is_flushed = upstream.link != UpstreamLink::Up
+            && upstream.offset.is_some_and(|offset| offset <= 1 && offset < self.offset)
+            && (self.keys == 0 || self.loading);
+        if self.is_flushed {
+            (self.offset, self.previous_history) = (0, None);
+            upstream.link = UpstreamLink::NeverUp;
+        }
     }
 
     pub fn is_master(&self) -> bool {
@@ -148,12 +206,14 @@ impl Upstream {
             "master_link_status" if value == "up" => self.link = UpstreamLink::Up,
             "master_link_down_since_seconds" => {
                 // For "never", old servers count from 1970 where newer ones say -1.
-                let seconds =
-                    elapsed_seconds(value).filter(|&it| value != "-1" && it < 1_000_000_000);
+                let seconds = elapsed_seconds(value)
+                    .filter(|&seconds| value != "-1" && seconds < 1_000_000_000);
                 self.link = seconds.map_or(UpstreamLink::NeverUp, UpstreamLink::Down);
             }
             "master_sync_in_progress" => self.syncing = value == "1",
             "slave_priority" => self.priority = value.parse().unwrap_or(0),
+            "slave_read_only" => self.read_only = value != "0",
+            "slave_repl_offset" => self.offset = value.parse().ok(),
             "replica_announced" => self.announced = value != "0",
             _ => {}
         }
@@ -194,6 +254,21 @@ mod tests {
         assert_eq!(link("-1"), UpstreamLink::NeverUp);
         assert_eq!(link("7"), UpstreamLink::Down(7));
         assert_eq!(link("-30"), UpstreamLink::Down(0));
+    }
+
+    #[test]
+    fn a_replica_that_has_flushed_for_a_full_sync_holds_nothing() {
+        let offset = |slave_offset: u64, keyspace: &str| {
+            let text = format!(
+                "role:slave\nmaster_link_down_since_seconds:2\nslave_repl_offset:{slave_offset}\n\
+                 master_repl_offset:900\n{keyspace}"
+            );
+            Info::parse(text.as_bytes()).offset
+        };
+        assert_eq!(offset(1, ""), 0);
+        assert_eq!(offset(1, "loading:1\ndb0:keys=5"), 0);
+        assert_eq!(offset(1, "db0:keys=5"), 900, "it has yet to flush");
+        assert_eq!(offset(900, ""), 900, "its keys were deleted");
     }
 
     #[test]

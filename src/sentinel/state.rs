@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 pub use super::id::VoterId;
 use crate::net::Address;
 
+/// A field that may be missing does not change it, so that an older release reads our files too.
 const FORMAT_VERSION: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,6 +29,9 @@ pub struct GroupState {
     pub replicas: Vec<Address>,
     /// The other voters, dead ones included.
     pub voters: BTreeMap<VoterId, Address>,
+    /// The master was promoted by force, and no majority has confirmed it since.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub forced: bool,
 }
 
 #[derive(Debug, thiserror::Error)]

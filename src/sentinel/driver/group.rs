@@ -1,6 +1,7 @@
 //! Runs one group's monitor: feeds it events and time, and carries out its effects.
 
 use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -11,8 +12,11 @@ use tracing::warn;
 
 use super::{Shared, link, lock};
 use crate::config::{GroupKind, GroupSettings};
+use crate::report::Trouble;
 use crate::routing::{Publisher, Table};
-use crate::sentinel::monitor::{Answer, Effect, Event, LinkId, Monitor, Policy, Request, Ticket};
+use crate::sentinel::monitor::{
+    Answer, Effect, Event, LinkEvent, LinkId, Monitor, Policy, Request, Ticket,
+};
 use crate::sentinel::state::GroupState;
 
 /// Far more than the monitor leaves unanswered.
@@ -53,7 +57,7 @@ impl Group {
         publisher: Publisher,
     ) -> Option<Arc<Self>> {
         let state = lock(&shared.store).as_ref().map(|store| store.group(&settings.name));
-        let (identity, policy) = (shared.identity(), policy(&settings)?);
+        let (identity, policy) = (shared.identity(None), policy(&settings)?);
         let seed = fastrand::u64(..);
         let inner = Inner {
             monitor: Monitor::new(
@@ -76,6 +80,7 @@ impl Group {
             changed: Notify::new(),
         });
         tokio::spawn(Arc::clone(&group).run(publisher));
+        group.resolve_own_name();
         Some(group)
     }
 
@@ -87,13 +92,32 @@ impl Group {
         self.changed.notify_one();
     }
 
-    pub fn reconfigure(&self, settings: Option<Arc<GroupSettings>>) {
+    pub fn reconfigure(self: &Arc<Self>, settings: Option<Arc<GroupSettings>>) {
         if let Some(settings) = settings {
             self.settings.store(settings);
         }
+        self.apply_settings(None);
+        self.resolve_own_name();
+    }
+
+    fn apply_settings(&self, own_ip: Option<IpAddr>) {
         if let Some(policy) = policy(&self.settings.load()) {
-            self.change(|monitor, now| monitor.reconfigure(now, self.shared.identity(), policy));
+            let identity = self.shared.identity(own_ip);
+            self.change(|monitor, now| monitor.reconfigure(now, identity, policy));
         }
+    }
+
+    /// For voters that take no host names. Many hosts map their own name to a loopback address,
+    /// which is of no use to anyone else.
+    fn resolve_own_name(self: &Arc<Self>) {
+        let announce = self.shared.access.load().settings.announce.clone();
+        let Some(name) = announce.filter(|address| address.literal().is_none()) else { return };
+        let group = Arc::clone(self);
+        tokio::spawn(async move {
+            let sockets = group.shared.resolver.resolve(&name).await.unwrap_or_default();
+            let usable = sockets.iter().map(SocketAddr::ip).filter(|ip| !ip.is_loopback());
+            group.apply_settings(usable.min());
+        });
     }
 
     pub fn read<T>(&self, query: impl FnOnce(&Monitor) -> T) -> T {
@@ -165,24 +189,25 @@ impl Group {
 
     fn carry_out(self: &Arc<Self>, inner: &mut Inner, effect: Effect) {
         match effect {
-            Effect::Open { link, address, kind } => {
+            Effect::Open { link, to, kind } => {
                 let (requests, queue) = mpsc::channel(QUEUED_REQUESTS);
-                let task = tokio::spawn(link::run(Arc::clone(self), link, kind, address, queue));
+                let task = tokio::spawn(link::run(Arc::clone(self), link, kind, to, queue));
                 inner.links.insert(link, LinkHandle { requests, task: task.abort_handle() });
             }
             Effect::Send { link, request } => {
                 let handle = inner.links.get(&link);
-                if handle.is_some_and(|it| it.requests.try_send(request).is_err()) {
+                if handle.is_some_and(|handle| handle.requests.try_send(request).is_err()) {
                     inner.links.remove(&link);
-                    let reason = "it does not read what it is sent".to_owned();
-                    self.handle_later(inner, Event::Closed { link, reason });
+                    let trouble = Trouble::new("it does not read what it is sent", "see its log");
+                    let closed = LinkEvent::Closed { trouble, is_refused: false };
+                    self.handle_later(inner, Event::Link(link, closed));
                 }
             }
             Effect::Close { link } => drop(inner.links.remove(&link)),
             Effect::Save { revision, state } => self.save(inner, revision, state),
             Effect::Answer { ticket, answer } => {
-                if let Some(asker) = inner.questions.remove(&ticket) {
-                    let _asker_has_left = asker.send(answer);
+                if let Some(sender) = inner.questions.remove(&ticket) {
+                    let _nobody_waits = sender.send(answer);
                 }
             }
             Effect::Publish { channel, payload } => {

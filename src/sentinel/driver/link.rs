@@ -4,100 +4,133 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 use tracing::warn;
 
-use super::{Group, wire};
-use crate::net::{Address, ControlConnection, ControlError, Credentials};
+use super::Group;
+use super::wire::{self, Dialect};
+use crate::config::GroupKind;
+use crate::net::{ControlConnection, ControlError, Credentials};
+use crate::report::{Target, Trouble};
 use crate::resp::{self, Frame};
 use crate::sentinel::hello::{HELLO_CHANNEL, Hello};
-use crate::sentinel::monitor::{Event, LinkId, LinkKind, Reply, Request};
+use crate::sentinel::monitor::{Destination, Event, LinkEvent, LinkId, LinkKind, Reply, Request};
 
 /// How often an open link checks that its host name has not moved.
 const NAME_CHECK: Duration = Duration::from_secs(2);
+/// How often the whole of `INFO` is read, and a voter is asked which groups it does know.
+const REFRESH: Duration = Duration::from_secs(10);
 
 /// What the next frames answer.
 enum Expected {
     /// A command of the link's own, such as `AUTH`. If it failed, later replies will say so.
     Greeting,
-    Reply(Request, Vec<Frame>),
+    /// The link's own `SENTINEL MASTERS`. The replies that it will explain wait for it.
+    Names,
+    Reply {
+        request: Request,
+        frames: Vec<Frame>,
+        is_abridged: bool,
+    },
 }
 
 struct Link {
     group: Arc<Group>,
     id: LinkId,
     kind: LinkKind,
-    address: Address,
-    connection: ControlConnection,
+    to: Destination,
     output: Vec<u8>,
     expected: VecDeque<Expected>,
     offered: Option<Credentials>,
+    /// Why our login was refused. Later commands only get `NOAUTH`.
+    login_failure: Option<Trouble>,
     has_complained: bool,
+    /// Until then, some sections of `INFO` are enough.
+    abridge_until: Option<Instant>,
+    /// The groups of a voter that does not know ours, and when it told them.
+    other_names: Option<(Instant, Vec<String>)>,
+    held_replies: Vec<Reply>,
 }
 
 pub async fn run(
     group: Arc<Group>,
     id: LinkId,
     kind: LinkKind,
-    address: Address,
+    to: Destination,
     requests: mpsc::Receiver<Request>,
 ) {
-    let Err(error) = match connect(&group, kind, &address).await {
-        Ok(connection) => {
-            let (output, expected, offered, has_complained) = Default::default();
-            let group = Arc::clone(&group);
-            Link { group, id, kind, address, connection, output, expected, offered, has_complained }
-                .serve(requests)
-                .await
-        }
-        Err(error) => Err(error),
+    let mut link = Link {
+        group,
+        id,
+        kind,
+        to,
+        output: Vec::new(),
+        expected: VecDeque::new(),
+        offered: None,
+        login_failure: None,
+        has_complained: false,
+        abridge_until: None,
+        other_names: None,
+        held_replies: Vec::new(),
     };
-    group.handle(Event::Closed { link: id, reason: error.to_string() });
-}
-
-fn leads_to_voter(kind: LinkKind) -> bool {
-    matches!(kind, LinkKind::VoterCommands | LinkKind::VoterNews)
-}
-
-async fn connect(
-    group: &Group,
-    kind: LinkKind,
-    address: &Address,
-) -> Result<ControlConnection, ControlError> {
-    let dialer = if leads_to_voter(kind) {
-        group.shared.access.load().settings.dialer.clone()
-    } else {
-        group.settings.load().dialer.clone()
-    };
-    let sockets = group.shared.resolver.resolve(address).await?;
-    let connection = ControlConnection::open_any(&dialer, &address.host, sockets).await?;
-    // Redialling a closed port on this host can end with the kernel picking that very port.
-    if connection.local == connection.remote {
-        return Err(io::Error::from(io::ErrorKind::ConnectionRefused).into());
-    }
-    Ok(connection)
+    let Err(error) = link.serve(requests).await;
+    let is_refused = matches!(
+        &error,
+        ControlError::Io(error) if error.kind() == io::ErrorKind::ConnectionRefused
+    );
+    let trouble = link.login_failure.take();
+    let trouble = trouble.unwrap_or_else(|| Trouble::of_link(link.target(), &error));
+    link.tell(LinkEvent::Closed { trouble, is_refused });
 }
 
 impl Link {
+    async fn connect(&self) -> Result<ControlConnection, ControlError> {
+        let dialer = match self.target() {
+            Target::Voter => self.group.shared.access.load().settings.dialer.clone(),
+            Target::Node => self.group.settings.load().dialer.clone(),
+        };
+        let sockets = self.group.shared.resolver.resolve(&self.to.address).await?;
+        if sockets.len() > 1 && self.kind == LinkKind::NodeCommands {
+            self.tell(LinkEvent::Resolved(sockets.clone()));
+        }
+        let connection =
+            ControlConnection::open_any(&dialer, self.to.host_for_tls(), sockets).await?;
+        // Redialling a closed port on this host can end with the kernel picking that very port.
+        if connection.local == connection.remote {
+            return Err(io::Error::from(io::ErrorKind::ConnectionRefused).into());
+        }
+        Ok(connection)
+    }
+
     async fn serve(
-        mut self,
+        &mut self,
         mut requests: mpsc::Receiver<Request>,
     ) -> Result<Infallible, ControlError> {
+        let mut connection = self.connect().await?;
         self.greet();
-        let (local, remote) = (self.connection.local.ip(), self.connection.remote);
-        self.group.handle(Event::Opened { link: self.id, local, remote });
-        let has_name = self.address.literal().is_none();
+        let (local, remote) = (connection.local.ip(), connection.remote);
+        self.tell(LinkEvent::Opened { local, remote });
+        let has_name = self.to.address.literal().is_none();
         let mut name_check = tokio::time::interval(NAME_CHECK);
         name_check.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             if !self.output.is_empty() {
-                self.connection.send(&self.output).await?;
+                if let Err(error) = connection.send(&self.output).await {
+                    // A server that refuses us says why before it closes, as a TLS alert does.
+                    loop {
+                        match connection.receive().await {
+                            Ok(frame) => self.take(frame),
+                            Err(ControlError::Closed) => return Err(error),
+                            Err(cause) => return Err(cause),
+                        }
+                    }
+                }
                 self.output.clear();
             }
             tokio::select! {
-                frame = self.connection.receive() => self.take(frame?),
+                frame = connection.receive() => self.take(frame?),
                 Some(request) = requests.recv() => {
                     self.queue(request);
                     while let Ok(request) = requests.try_recv() {
@@ -105,11 +138,22 @@ impl Link {
                     }
                 }
                 _ = name_check.tick(), if has_name => {
-                    if self.group.shared.resolver.has_moved(&self.address, remote) {
+                    if self.group.shared.resolver.has_moved(&self.to.address, remote) {
                         return Err(io::Error::other("its name has moved").into());
                     }
                 }
             }
+        }
+    }
+
+    fn tell(&self, event: LinkEvent) {
+        self.group.handle(Event::Link(self.id, event));
+    }
+
+    fn target(&self) -> Target {
+        match self.kind {
+            LinkKind::VoterCommands | LinkKind::VoterNews => Target::Voter,
+            _ => Target::Node,
         }
     }
 
@@ -122,22 +166,20 @@ impl Link {
         let purpose = if self.is_subscription() { "pubsub" } else { "cmd" };
         let name = format!("sentinel-{}-{purpose}", &self.group.shared.id.as_str()[..8]);
         self.put_greeting(&["CLIENT", "SETNAME", &name]);
-        match self.kind {
-            LinkKind::NodeHellos => self.put_greeting(&["SUBSCRIBE", HELLO_CHANNEL]),
-            LinkKind::VoterNews => {
-                wire::NEWS_CHANNELS.iter().for_each(|it| self.put_greeting(&["SUBSCRIBE", it]));
-            }
-            _ => {}
-        }
+        let channels: &[&str] = match self.kind {
+            LinkKind::NodeHellos => &[HELLO_CHANNEL],
+            LinkKind::VoterNews => &wire::NEWS_CHANNELS,
+            _ => &[],
+        };
+        channels.iter().for_each(|channel| self.put_greeting(&["SUBSCRIBE", channel]));
     }
 
     /// Offers the present credentials, unless the server has them already.
     fn authenticate(&mut self) {
         let (access, settings) = (self.group.shared.access.load(), self.group.settings.load());
-        let wanted = if leads_to_voter(self.kind) {
-            &access.settings.credentials
-        } else {
-            &settings.credentials
+        let wanted = match self.target() {
+            Target::Voter => &access.settings.credentials,
+            Target::Node => &settings.credentials,
         };
         if *wanted != self.offered {
             self.offered.clone_from(wanted);
@@ -147,65 +189,142 @@ impl Link {
         }
     }
 
-    fn put_greeting(&mut self, command: &[&str]) {
-        resp::put_command(&mut self.output, command);
-        if self.kind != LinkKind::NodeAnnouncements {
-            self.expected.push_back(Expected::Greeting);
+    fn put(&mut self, command: &[&str]) {
+        let settings = self.group.settings.load();
+        let mut command = command.to_vec();
+        if let (Target::Node, GroupKind::Master(master)) = (self.target(), &settings.kind) {
+            command[0] = master.renamed_commands.name_of(command[0]);
         }
+        resp::put_command(&mut self.output, &command);
+    }
+
+    fn expect(&mut self, expected: Expected) {
+        if self.kind != LinkKind::NodeAnnouncements {
+            self.expected.push_back(expected);
+        }
+    }
+
+    fn put_greeting(&mut self, command: &[&str]) {
+        self.put(command);
+        self.expect(Expected::Greeting);
     }
 
     fn queue(&mut self, request: Request) {
         if !self.is_subscription() {
             self.authenticate();
         }
-        wire::encode(&request, &self.group.name, self.group.shared.id, &mut self.output);
-        if self.kind != LinkKind::NodeAnnouncements {
-            self.expected.push_back(Expected::Reply(request, Vec::new()));
-        }
+        let group = Arc::clone(&self.group);
+        let is_abridged = self.abridge_until.is_some_and(|until| Instant::now() < until);
+        let dialect =
+            Dialect { group: &group.name, id: group.shared.id, abridges_info: is_abridged };
+        wire::encode(&request, &dialect, |command| self.put(command));
+        self.expect(Expected::Reply { request, frames: Vec::new(), is_abridged });
     }
 
     fn take(&mut self, frame: Frame) {
-        if let Frame::Error(error) = &frame {
-            if error.starts_with("NOAUTH") {
-                self.offered = None;
-            }
-            if error.starts_with("WRONGPASS") && !self.has_complained {
-                self.has_complained = true;
-                warn!(master = self.group.name, "{} refuses our login: {error}", self.address);
-            }
-            let is_about_hellos =
-                matches!(self.kind, LinkKind::NodeHellos | LinkKind::NodeAnnouncements);
-            if is_about_hellos && error.contains("channel") && !self.has_complained {
-                self.has_complained = true;
-                warn!(master = self.group.name, "{} refuses hellos: {error}", self.address);
-            }
+        if let Some(error) = wire::error(&frame) {
+            self.note_error(error);
         }
         if self.is_subscription()
             && let Some((channel, payload)) = wire::message(&frame)
         {
             return self.take_message(channel, payload);
         }
-        let Some(Expected::Reply(request, mut frames)) = self.expected.pop_front() else { return };
-        frames.push(frame);
-        if frames.len() < wire::reply_count(&request) {
-            return self.expected.push_front(Expected::Reply(request, frames));
-        }
-        let reply = wire::decode(&request, &frames);
-        let is_subscribed = matches!(frames[0], Frame::Array(_));
-        // A subscription that never took is left unanswered, so that it is tried again.
-        if !self.is_subscription() || (is_subscribed && matches!(reply, Reply::Done)) {
-            self.group.handle(Event::Replied { link: self.id, reply });
+        match self.expected.pop_front() {
+            Some(Expected::Reply { request, mut frames, is_abridged }) => {
+                frames.push(frame);
+                if frames.len() < wire::reply_count(&request) {
+                    return self.expected.push_front(Expected::Reply {
+                        request,
+                        frames,
+                        is_abridged,
+                    });
+                }
+                self.take_reply(&request, &frames, is_abridged);
+            }
+            Some(Expected::Names) => {
+                self.other_names = Some((Instant::now(), wire::names(&frame)));
+                for reply in std::mem::take(&mut self.held_replies) {
+                    self.deliver(reply);
+                }
+            }
+            Some(Expected::Greeting) | None => {}
         }
     }
 
+    fn note_error(&mut self, error: &str) {
+        if error.starts_with("NOAUTH") {
+            self.offered = None;
+        }
+        if error.starts_with("WRONGPASS") || error.starts_with("DENIED") {
+            self.login_failure = Trouble::of_reply(self.target(), error);
+        }
+        let is_about_hellos =
+            matches!(self.kind, LinkKind::NodeHellos | LinkKind::NodeAnnouncements);
+        if is_about_hellos && error.contains("channel") && !self.has_complained {
+            self.has_complained = true;
+            warn!(master = self.group.name, "{} refuses hellos: {error}", self.to.address);
+        }
+    }
+
+    fn take_reply(&mut self, request: &Request, frames: &[Frame], is_abridged: bool) {
+        let mut reply = wire::decode(request, frames);
+        match (&mut reply, &frames[0]) {
+            (Reply::Info(Ok(info)), Frame::BulkString(text)) if !is_abridged => {
+                // A copy, since a slice would keep the whole read buffer alive.
+                info.text = Some(text.to_vec().into());
+                self.abridge_until = (info.major_version >= 7).then(|| Instant::now() + REFRESH);
+                self.login_failure = None;
+            }
+            (Reply::Report(Ok(_)), _) => (self.login_failure, self.other_names) = (None, None),
+            (Reply::Info(Err(trouble)) | Reply::Report(Err(trouble)), Frame::Error(error)) => {
+                let is_for_login = error.starts_with("NOAUTH") || error.starts_with("NOPERM");
+                if let Some(failure) = self.login_failure.as_ref().filter(|_| is_for_login) {
+                    trouble.clone_from(failure);
+                } else if error.starts_with("ERR No such master") {
+                    *trouble = Trouble::unknown_name(&[]);
+                    self.ask_for_names();
+                }
+            }
+            // A subscription that never took is left unanswered, so that it is tried again.
+            (_, first) if self.is_subscription() && !matches!(first, Frame::Array(_)) => return,
+            _ => {}
+        }
+        self.deliver(reply);
+    }
+
+    fn ask_for_names(&mut self) {
+        let is_stale = self.other_names.as_ref().is_none_or(|(at, _)| at.elapsed() > REFRESH);
+        if is_stale && !self.awaits_names() {
+            self.put(&["SENTINEL", "masters"]);
+            self.expect(Expected::Names);
+        }
+    }
+
+    fn awaits_names(&self) -> bool {
+        self.expected.iter().any(|expected| matches!(expected, Expected::Names))
+    }
+
+    fn deliver(&mut self, mut reply: Reply) {
+        if self.awaits_names() {
+            return self.held_replies.push(reply);
+        }
+        if let (Reply::Report(Err(trouble)), Some((_, names))) = (&mut reply, &self.other_names)
+            && *trouble == Trouble::unknown_name(&[])
+            && !names.contains(&self.group.name)
+        {
+            *trouble = Trouble::unknown_name(names);
+        }
+        self.tell(LinkEvent::Replied(reply));
+    }
+
     fn take_message(&self, channel: &[u8], payload: &[u8]) {
-        let event = match self.kind {
-            LinkKind::NodeHellos => Hello::parse(payload).map(Event::Hello),
-            _ => wire::news(channel, payload, &self.group.name)
-                .map(|news| Event::News { link: self.id, news }),
-        };
-        if let Some(event) = event {
-            self.group.handle(event);
+        if self.kind == LinkKind::NodeHellos {
+            Hello::parse(payload)
+                .into_iter()
+                .for_each(|hello| self.group.handle(Event::Hello(hello)));
+        } else if let Some(news) = wire::news(channel, payload, &self.group.name) {
+            self.tell(LinkEvent::News(news));
         }
     }
 }

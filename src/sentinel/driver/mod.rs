@@ -6,7 +6,7 @@ mod resolver;
 mod store;
 mod wire;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -74,15 +74,17 @@ impl Shared {
         lock(&self.store).take()
     }
 
-    fn identity(&self) -> Identity {
+    /// `resolved`: what the announced host name leads to.
+    fn identity(&self, resolved: Option<IpAddr>) -> Identity {
         let settings = &self.access.load().settings;
         let votes = settings.role == Role::Peer && !self.is_retired.load(Ordering::Relaxed);
         let announce = match &settings.announce {
             Some(address) => {
-                Some(Announce { host: Some(address.host.clone()), port: address.port })
+                Some(Announce { host: Some(address.host.clone()), resolved, port: address.port })
             }
             None => self.bound.map(|bound| Announce {
                 host: (!bound.ip().is_unspecified()).then(|| bound.ip().to_string()),
+                resolved: None,
                 port: settings.announce_port.unwrap_or(bound.port()),
             }),
         };

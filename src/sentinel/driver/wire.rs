@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use crate::net::Address;
-use crate::resp::{self, Frame, Info};
+use crate::report::{Target, Trouble, quote};
+use crate::resp::{Frame, Info};
 use crate::sentinel::hello::{HELLO_CHANNEL, parse_address, parse_epoch};
 use crate::sentinel::id::VoterId;
 use crate::sentinel::monitor::{
-    Activity, NOWHERE, News, Order, Reply, Report, Request, Roster, Vote, VoterKind,
+    Activity, NOWHERE, News, Order, Pong, Reply, Report, Request, Roster, Vote, VoterKind,
 };
-
-const LONGEST_ERROR: usize = 200;
 
 pub const NEWS_CHANNELS: [&str; 11] = [
     "+new-epoch",
@@ -26,15 +25,27 @@ pub const NEWS_CHANNELS: [&str; 11] = [
     "-failover-abort-slave-timeout",
 ];
 
-pub fn encode(request: &Request, name: &str, id: VoterId, out: &mut Vec<u8>) {
-    let mut put = |words: &[&str]| resp::put_command(out, words);
+/// What a link knows that its requests do not say.
+pub struct Dialect<'a> {
+    pub group: &'a str,
+    pub id: VoterId,
+    /// Whether to ask only for the sections of `INFO` that are read, which takes Redis 7.
+    pub abridges_info: bool,
+}
+
+/// Calls `put` with each command.
+pub fn encode(request: &Request, dialect: &Dialect, mut put: impl FnMut(&[&str])) {
+    let Dialect { group: name, id, abridges_info } = *dialect;
     let ask_vote = |put: &mut dyn FnMut(&[&str]), master: &Address, epoch: u64| {
         let (port, epoch) = (master.port.to_string(), epoch.to_string());
         put(&["SENTINEL", "is-master-down-by-addr", &master.host, &port, &epoch, id.as_str()]);
     };
     match request {
+        Request::Info if abridges_info => {
+            put(&["INFO", "server", "persistence", "replication", "keyspace"]);
+        }
         Request::Info => put(&["INFO"]),
-        Request::Ping => put(&["PING"]),
+        Request::Ping | Request::Health => put(&["PING"]),
         Request::CountListeners => put(&["PUBSUB", "NUMSUB", HELLO_CHANNEL]),
         Request::Hello(hello) => put(&["PUBLISH", HELLO_CHANNEL, &hello.to_string()]),
         Request::Acknowledge => put(&["REPLCONF", "GETACK", "*"]),
@@ -55,14 +66,20 @@ pub fn encode(request: &Request, name: &str, id: VoterId, out: &mut Vec<u8>) {
     }
 }
 
-/// Each is one command, in the spelling that the ACL rules for Sentinel users allow.
+/// In the spelling that the ACL rules for Sentinel users allow.
 fn encode_order(order: &Order, mut put: impl FnMut(&[&str])) {
     match order {
         Order::Promote => put(&["SLAVEOF", "NO", "ONE"]),
         Order::Follow(master) => put(&["SLAVEOF", &master.host, &master.port.to_string()]),
         Order::Fence => put(&["SLAVEOF", NOWHERE.0, &NOWHERE.1.to_string()]),
         Order::DropReplicas => put(&["CLIENT", "KILL", "TYPE", "slave"]),
-        Order::DropClients => put(&["CLIENT", "KILL", "TYPE", "normal"]),
+        Order::DropClients => {
+            put(&["CLIENT", "KILL", "TYPE", "normal"]);
+            put(&["CLIENT", "KILL", "TYPE", "pubsub"]);
+        }
+        Order::ReadOnly(is_on) => {
+            put(&["CONFIG", "SET", "replica-read-only", if *is_on { "yes" } else { "no" }]);
+        }
         Order::PauseWrites(time) => {
             put(&["CLIENT", "PAUSE", &time.as_millis().to_string(), "WRITE"])
         }
@@ -75,7 +92,7 @@ fn encode_order(order: &Order, mut put: impl FnMut(&[&str])) {
 pub fn reply_count(request: &Request) -> usize {
     match request {
         Request::Roster | Request::Report(Some(_)) => 3,
-        Request::Report(None) => 2,
+        Request::Report(None) | Request::Order(Order::DropClients) => 2,
         _ => 1,
     }
 }
@@ -84,27 +101,54 @@ pub fn reply_count(request: &Request) -> usize {
 pub fn decode(request: &Request, frames: &[Frame]) -> Reply {
     let first = &frames[0];
     match request {
-        Request::Info => {
-            let info = bytes(first).map(Info::parse).filter(|info| info.role.is_some());
-            Reply::Info(info.map(Box::new).ok_or_else(|| complaint(first)))
-        }
+        Request::Info => match error(first) {
+            Some(busy) if busy.starts_with("BUSY") => Reply::Busy(trouble(Target::Node, frames)),
+            _ => Reply::Info(info(first).unwrap_or_else(|| Err(trouble(Target::Node, frames)))),
+        },
+        Request::Health => Reply::Health(match error(first) {
+            Some(error) if error.starts_with("MISCONF") => {
+                Pong::DiskError(trouble(Target::Node, frames))
+            }
+            Some(error) if !error.starts_with("NOPERM") => Pong::NotServing,
+            _ => Pong::Serving,
+        }),
         Request::CountListeners => Reply::Listeners(match elements(first) {
             [_, Frame::Integer(count)] => count.unsigned_abs(),
             // A user who may not ask has to assume some.
             _ => 1,
         }),
         Request::Roster => Reply::Roster(roster(first, &frames[1], &frames[2])),
-        Request::Report(asked) => {
-            Reply::Report(report(asked.as_ref(), frames).ok_or_else(|| complaint(first)))
-        }
+        Request::Report(asked) => Reply::Report(
+            report(asked.as_ref(), frames).ok_or_else(|| trouble(Target::Voter, frames)),
+        ),
         Request::Vote { epoch, .. } => {
             Reply::Vote { asked_epoch: *epoch, vote: opinion(first).unwrap_or_default().1 }
         }
-        Request::Order(
-            Order::Promote | Order::Follow(_) | Order::Fence | Order::PauseWrites(_),
-        ) if matches!(first, Frame::Error(_)) => Reply::Refused(complaint(first)),
-        _ => Reply::Done,
+        Request::Order(order) => {
+            // An unknown command's error repeats the command's new name, which is a secret.
+            let refusal =
+                error(first).map(|error| match error.starts_with("ERR unknown command") {
+                    true => format!("ERR unknown command '{}'", order.command()),
+                    false => quote(error),
+                });
+            Reply::Order(order.clone(), refusal)
+        }
+        Request::Ping | Request::Hello(_) | Request::Acknowledge => Reply::Done,
     }
+}
+
+fn info(frame: &Frame) -> Option<Result<Box<Info>, Trouble>> {
+    let info = Info::parse(bytes(frame)?);
+    match info {
+        Info { is_cluster_node: true, .. } => Some(Err(Trouble::cluster_node())),
+        Info { is_sentinel: true, .. } => Some(Err(Trouble::sentinel_in_nodes())),
+        _ => info.role.map(|_| Ok(Box::new(info))),
+    }
+}
+
+/// The names in a reply to `SENTINEL MASTERS`.
+pub fn names(masters: &Frame) -> Vec<String> {
+    elements(masters).iter().filter_map(|record| field(record, "name")).map(quote).collect()
 }
 
 fn report(asked: Option<&Address>, frames: &[Frame]) -> Option<Report> {
@@ -114,7 +158,7 @@ fn report(asked: Option<&Address>, frames: &[Frame]) -> Option<Report> {
     // After a promotion, a stock leader's record goes on describing the old master's health.
     let is_current = master == filed_under;
     let silence =
-        field(record, "last-ping-sent").filter(|_| is_current).and_then(|it| it.parse().ok());
+        field(record, "last-ping-sent").filter(|_| is_current).and_then(|text| text.parse().ok());
     let kind = match field(record, "proxy-role") {
         None => VoterKind::Stock,
         Some("peer") => VoterKind::Peer,
@@ -129,8 +173,10 @@ fn report(asked: Option<&Address>, frames: &[Frame]) -> Option<Report> {
         kind,
         master,
         filed_under,
+        run_id: quote(field(record, "runid").filter(|_| is_current).unwrap_or_default()),
         config_epoch: parse_epoch(field(record, "config-epoch")?)?,
-        sees_down: is_current && opinion.is_some_and(|it| it.0),
+        is_forced: field(record, "forced").is_some(),
+        sees_down: is_current && opinion.is_some_and(|(sees_down, _)| sees_down),
         silence: Duration::from_millis(silence.unwrap_or(0)),
         activity: match field(record, "failover-state") {
             _ if !has_flag(record, "failover_in_progress") => Activity::Idle,
@@ -138,7 +184,7 @@ fn report(asked: Option<&Address>, frames: &[Frame]) -> Option<Report> {
             Some("reconf_slaves" | "update_config") => Activity::Repointing,
             _ => Activity::Promoting,
         },
-        vote: listed_vote().or(opinion.map(|it| it.1)),
+        vote: listed_vote().or(opinion.map(|(_, vote)| vote)),
     })
 }
 
@@ -154,9 +200,10 @@ fn opinion(frame: &Frame) -> Option<(bool, Vote)> {
 
 fn roster(id: &Frame, voters: &Frame, replicas: &Frame) -> Roster {
     let is_live = |record: &Frame| !has_flag(record, "s_down") && !has_flag(record, "disconnected");
-    let mut roster = Roster { id: text(id).and_then(|it| it.parse().ok()), ..Roster::default() };
+    let mut roster =
+        Roster { id: text(id).and_then(|text| text.parse().ok()), ..Roster::default() };
     for record in elements(voters) {
-        let Some(id) = field(record, "runid").and_then(|it| it.parse().ok()) else { continue };
+        let Some(id) = field(record, "runid").and_then(|text| text.parse().ok()) else { continue };
         match address_in(record).filter(|_| is_live(record)) {
             Some(address) => roster.live_voters.push((id, address)),
             None => roster.dead_voters.push((id, address_in(record))),
@@ -181,8 +228,8 @@ pub fn news(channel: &[u8], payload: &[u8], name: &str) -> Option<News> {
     let is_about = |prefix: &str| {
         payload
             .strip_prefix(prefix)
-            .and_then(|it| it.strip_prefix(name))
-            .is_some_and(|it| it.starts_with(' '))
+            .and_then(|rest| rest.strip_prefix(name))
+            .is_some_and(|rest| rest.starts_with(' '))
     };
     match channel {
         b"+new-epoch" => parse_epoch(payload).map(News::NewEpoch),
@@ -192,13 +239,15 @@ pub fn news(channel: &[u8], payload: &[u8], name: &str) -> Option<News> {
     }
 }
 
-fn complaint(frame: &Frame) -> String {
-    match frame {
-        Frame::Error(error) => {
-            error.chars().filter(|it| !it.is_control()).take(LONGEST_ERROR).collect()
-        }
-        _ => "something that is not the reply asked for".to_owned(),
+fn trouble(target: Target, frames: &[Frame]) -> Trouble {
+    match frames.iter().find_map(error) {
+        Some(error) => Trouble::of_refusal(target, error),
+        None => Trouble::new("its reply is not the one asked for", "check the port"),
     }
+}
+
+pub fn error(frame: &Frame) -> Option<&str> {
+    if let Frame::Error(error) = frame { Some(error) } else { None }
 }
 
 fn elements(frame: &Frame) -> &[Frame] {
@@ -219,7 +268,7 @@ fn field<'a>(record: &'a Frame, name: &str) -> Option<&'a str> {
 }
 
 fn has_flag(record: &Frame, flag: &str) -> bool {
-    field(record, "flags").is_some_and(|flags| flags.split(',').any(|it| it == flag))
+    field(record, "flags").is_some_and(|flags| flags.split(',').any(|listed| listed == flag))
 }
 
 fn address_in(record: &Frame) -> Option<Address> {

@@ -1,184 +1,224 @@
 //! Learns of nodes, from the state file, seeds and `INFO`.
+//!
+//! A seed is only a way in. What is announced and ordered is the address that the fleet itself
+//! uses for a process, and an address that leads to several processes is no node at all.
 
+use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::Monitor;
-use super::node::Node;
-use super::voter::Voter;
+use super::fleet::Fleet;
+use super::members::{Node, NodeKey, Source};
+use super::messages::Destination;
+use super::{detector, events};
 use crate::net::Address;
 use crate::resp::Info;
-use crate::sentinel::hello::is_plausible;
-use crate::sentinel::state::GroupState;
 
-const MOST_NODES: usize = 256;
-/// With more than this, the dead make room.
+/// With more nodes than this, the dead make room.
 const CROWD: usize = 192;
-const MOST_ALIASES: usize = 8;
 
-impl Monitor {
-    pub(super) fn restore(&mut self, state: GroupState) {
-        self.master = state.master.and_then(|address| self.enrol(&address));
-        for address in &state.replicas {
-            self.enrol(address);
-        }
-        for (id, address) in state.voters.into_iter().filter(|it| it.0 != self.identity.id) {
-            self.voters.push(Voter::new(Some(id), address, self.cx.now));
-        }
-        self.warn_of_foreign_seeds();
-        self.plant_seeds();
+/// One of our own seeds may have reached a peer, or the state file, from nowhere but there.
+pub fn source_of_hearsay(seeds: &[Address], address: &Address) -> Source {
+    if seeds.contains(address) { Source::Seed } else { Source::Listing }
+}
+
+pub fn warn_of_foreign_seeds(fleet: &mut Fleet) {
+    let seeds = &fleet.cx.policy().nodes;
+    let is_foreign = |seed: &Address| seed.literal().is_some() && !fleet.nodes.is_known_by(seed);
+    if fleet.master().is_some() && !seeds.is_empty() && seeds.iter().all(is_foreign) {
+        let advice = "none of `nodes` is known to be in this group, and its master stays. If the \
+                      name now stands for other servers, move it with `proxy switchover --force`";
+        fleet.cx.warn(advice.to_owned());
     }
+}
 
-    pub(super) fn warn_of_foreign_seeds(&mut self) {
-        let is_known = |seed: &Address| {
-            self.find_node(&seed.host, seed.port).is_some_and(|it| self.nodes[it].is_member)
-        };
-        if self.master.is_some()
-            && !self.policy.nodes.is_empty()
-            && !self.policy.nodes.iter().any(is_known)
-        {
-            let advice = "none of `nodes` is known to be in this group, and its master stays. If the \
-                          name now stands for other servers, restart without the state file";
-            self.cx.warn(advice.to_owned());
+pub fn plant_seeds(fleet: &mut Fleet) {
+    let Fleet { cx, nodes, voters, .. } = fleet;
+    for seed in &cx.policy().nodes {
+        nodes.presume(cx.now(), seed.clone().into());
+    }
+    for seed in &cx.policy().master.sentinels {
+        if !voters.iter().any(|voter| voter.address() == seed) && !voters.is_own(seed) {
+            voters.add(cx.now(), None, seed.clone());
         }
     }
+}
 
-    pub(super) fn plant_seeds(&mut self) {
-        for address in self.policy.nodes.clone() {
-            self.watch(&address);
+/// A seed may be a name that leads to whoever is left.
+pub fn replant_seeds_if_lost(fleet: &mut Fleet) {
+    if fleet.master().is_some_and(Node::is_live) {
+        return;
+    }
+    if !fleet.voters.known().any(|voter| voter.is_live()) {
+        return plant_seeds(fleet);
+    }
+    for name in fleet.cx.policy().nodes.iter().filter(|seed| seed.literal().is_none()) {
+        fleet.nodes.watch(fleet.cx.now(), name.clone().into(), Source::Seed);
+    }
+}
+
+pub fn watch(fleet: &mut Fleet, address: &Address, source: Source) -> Option<NodeKey> {
+    fleet.nodes.watch(fleet.cx.now(), address.clone().into(), source)
+}
+
+/// Takes the node at `address` as a member, unless an operator has taken it out.
+pub fn enrol(fleet: &mut Fleet, address: &Address, source: Source) -> Option<NodeKey> {
+    let node = watch(fleet, address, source)?;
+    if !fleet.nodes[node].has_left() {
+        admit(fleet, node);
+    }
+    Some(node)
+}
+
+fn admit(fleet: &mut Fleet, node: NodeKey) {
+    if fleet.nodes.admit(node) && fleet.master().is_some() {
+        events::about_node(fleet, "+slave", node);
+    }
+}
+
+/// Where addresses keep changing, dead ones would leave no room for the next master.
+pub fn thin_out(fleet: &mut Fleet) {
+    while fleet.nodes.count() > CROWD {
+        let dead = fleet.nodes.iter().filter(|node| node.is_down() && !fleet.is_master(node.key()));
+        let Some(oldest) = dead.min_by_key(|node| node.endpoint().silent_since()) else { return };
+        let node = fleet.nodes.remove(&mut fleet.cx, oldest.key());
+        fleet.voters.stop_inheriting_the_dead();
+        let address = node.address();
+        fleet.cx.warn(format!("over {CROWD} nodes are known: forgot {address}, which is dead"));
+    }
+}
+
+/// A seed with several addresses is several seeds. One of each IP version is one host's.
+pub fn on_resolved(fleet: &mut Fleet, node: NodeKey, mut sockets: Vec<SocketAddr>) {
+    let (name, is_presumed) = (fleet.nodes[node].address(), fleet.nodes[node].may_be_member());
+    let prefers_ipv4 = sockets.iter().any(SocketAddr::is_ipv4);
+    sockets.retain(|socket| socket.is_ipv4() == prefers_ipv4);
+    let is_fleets_own =
+        fleet.nodes[node].source() != Source::Seed && fleet.nodes[node].fleet_address() == *name;
+    if sockets.len() < 2 || is_fleets_own {
+        return;
+    }
+    let server_name = Some(name.host.clone());
+    give_up_address(fleet, node);
+    for socket in sockets {
+        let seed = Destination { address: socket.into(), server_name: server_name.clone() };
+        if is_presumed {
+            fleet.nodes.presume(fleet.cx.now(), seed);
+        } else {
+            fleet.nodes.watch(fleet.cx.now(), seed, Source::Seed);
         }
-        for address in &self.policy.master.sentinels {
-            let is_known = self.voters.iter().any(|it| it.endpoint.address == *address);
-            if !is_known && !self.startup.own_addresses.contains(address) {
-                self.voters.push(Voter::new(None, address.clone(), self.cx.now));
+    }
+}
+
+/// The address of `node` does not lead to it alone.
+fn give_up_address(fleet: &mut Fleet, node: NodeKey) {
+    if !fleet.nodes.fall_back(&mut fleet.cx, node) {
+        if fleet.is_master(node) {
+            fleet.durable.unset_master();
+        }
+        fleet.nodes.remove(&mut fleet.cx, node);
+    }
+}
+
+pub fn on_info(fleet: &mut Fleet, key: NodeKey, sent_at: Instant, info: Box<Info>) {
+    let node = &fleet.nodes[key];
+    let (was_live, old_role) = (node.is_live(), node.info().role);
+    let is_another = node.info_at().is_some() && node.info().run_id != info.run_id;
+    let twin = fleet.nodes.twin_of(key, &info.run_id).filter(|twin| twin.is_member());
+    if is_another && twin.is_some() && leads_elsewhere(fleet, key) {
+        return;
+    }
+    if fleet.nodes.take_info(fleet.cx.now(), key, sent_at, info) {
+        detector::on_restart(fleet, key);
+    }
+    detector::note_sync(fleet, key);
+    if old_role.is_some() && old_role != fleet.nodes[key].info().role {
+        events::role_change(fleet, key);
+    }
+    if fleet.is_master(key) {
+        detector::on_master_info(fleet, key, sent_at);
+    }
+    discover_through(fleet, key);
+    if !was_live {
+        merge_twin_of(fleet, key);
+    }
+}
+
+/// Another member has answered at the address of `node`, which balances or has moved. That is no
+/// restart of `node`. Returns whether the answer is to be ignored.
+fn leads_elsewhere(fleet: &mut Fleet, node: NodeKey) -> bool {
+    let address = fleet.nodes[node].address().clone();
+    let has_another = fleet.nodes.fall_back(&mut fleet.cx, node);
+    if has_another {
+        let now_at = fleet.nodes[node].address();
+        fleet.cx.warn(format!("{address} leads to more than one server: using {now_at} instead"));
+    }
+    has_another
+}
+
+fn discover_through(fleet: &mut Fleet, key: NodeKey) {
+    let node = &fleet.nodes[key];
+    let is_open = fleet.master().is_none() || fleet.is_master(key);
+    if let Some(upstream) = &node.info().upstream {
+        let upstream = Address::new(&upstream.host, upstream.port);
+        let follows_master = !is_open && fleet.is_master_at(&upstream);
+        // It may know a better address for the master than ours.
+        let is_ours_poor =
+            |master: &Node| master.source() == Source::Seed || master.endpoint().is_loopback();
+        let knows_better = fleet.follows_master(node) && fleet.master().is_some_and(is_ours_poor);
+        if is_open || follows_master || knows_better {
+            watch(fleet, &upstream, Source::Upstream);
+        }
+        if follows_master {
+            admit(fleet, key);
+        }
+    } else if is_open {
+        let listed = node.info().replicas.iter();
+        for replica in listed.map(|at| Address::new(&at.host, at.port)).collect::<Vec<_>>() {
+            // Before there is a master, a claimant's replicas tell what the fleet calls it.
+            if fleet.is_master(key) {
+                enrol(fleet, &replica, Source::Listing);
+            } else {
+                watch(fleet, &replica, Source::Listing);
             }
         }
     }
+}
 
-    /// A seed may be a name that leads to whoever is left.
-    pub(super) fn replant_seeds_if_lost(&mut self) {
-        if !self.known_voters().any(|it| it.endpoint.is_live())
-            && !self.master.is_some_and(|it| self.nodes[it].endpoint.is_live())
-        {
-            self.plant_seeds();
-        }
-    }
+/// One process under two addresses must not count as two, nor be told to follow itself.
+fn merge_twin_of(fleet: &mut Fleet, key: NodeKey) {
+    let node = &fleet.nodes[key];
+    // Under TLS, the IP address that a name leads to may be unable to answer for itself.
+    let is_at_its_socket = |other: &&Node| {
+        other.key() != key
+            && other.info_at().is_none()
+            && other.address().literal().is_some_and(|at| Some(at) == node.endpoint().socket())
+    };
+    let twin = fleet.nodes.twin_of(key, &node.info().run_id).map(Node::key);
+    let silent_twin = fleet.nodes.iter().find(is_at_its_socket).map(Node::key);
+    // The master's entry stays, since its history is judged; otherwise the one that knows more.
+    let (kept, dropped) = match (twin, silent_twin) {
+        (Some(twin), _) if fleet.is_master(key) => (key, twin),
+        (Some(twin), _) => (twin, key),
+        (None, Some(twin)) if fleet.is_master(twin) => (twin, key),
+        (None, Some(twin)) => (key, twin),
+        (None, None) => return,
+    };
+    fleet.nodes.merge(&mut fleet.cx, kept, dropped);
+    fleet.nodes[kept].endpoint_mut().want_probe();
+}
 
-    pub(super) fn find_node(&self, host: &str, port: u16) -> Option<usize> {
-        self.nodes.iter().position(|node| node.is_at(host, port))
-    }
-
-    pub(super) fn is_master_at(&self, host: &str, port: u16) -> bool {
-        self.master.is_some_and(|master| self.nodes[master].is_at(host, port))
-    }
-
-    pub(super) fn watch(&mut self, address: &Address) -> Option<usize> {
-        self.find_node(&address.host, address.port).or_else(|| {
-            (is_plausible(address) && self.nodes.len() < MOST_NODES).then(|| {
-                self.nodes.push(Node::new(address.clone(), self.cx.now));
-                self.nodes.len() - 1
-            })
-        })
-    }
-
-    pub(super) fn enrol(&mut self, address: &Address) -> Option<usize> {
-        let index = self.watch(address)?;
-        self.admit(index);
-        Some(index)
-    }
-
-    fn admit(&mut self, index: usize) {
-        if !std::mem::replace(&mut self.nodes[index].is_member, true) {
-            self.ballot.has_changes = true;
-            if self.master.is_some() {
-                self.publish_node("+slave", index);
-            }
-        }
-    }
-
-    pub(super) fn remove_node(&mut self, index: usize) -> Node {
-        let mut node = self.nodes.remove(index);
-        node.endpoint.close(&mut self.cx);
-        self.master = self.master.map(|master| master - usize::from(master > index));
-        self.ballot.has_changes = true;
-        node
-    }
-
-    /// Where addresses keep changing, dead ones would leave no room for the next master.
-    pub(super) fn thin_out_nodes(&mut self) {
-        while self.nodes.len() > CROWD && self.attempt.is_none() {
-            let is_dead = |&it: &usize| self.master != Some(it) && self.nodes[it].endpoint.is_down;
-            let dead = (0..self.nodes.len()).filter(is_dead);
-            let Some(oldest) = dead.min_by_key(|&it| self.nodes[it].endpoint.silent_since) else {
-                return;
-            };
-            let address = self.remove_node(oldest).endpoint.address;
-            self.startup.is_newcomer = false;
-            self.cx.warn(format!("over {CROWD} nodes are known: forgot {address}, which is dead"));
-        }
-    }
-
-    pub(super) fn on_info(&mut self, index: usize, sent_at: Instant, info: Box<Info>) {
-        self.lineage.learn(&info);
-        let node = &mut self.nodes[index];
-        let (was_live, old_role) = (node.endpoint.is_live(), node.info.role);
-        node.endpoint.on_valid_answer();
-        if node.take_info(self.cx.now, sent_at, info) {
-            self.on_restart(index);
-        }
-        self.note_sync(index);
-        if old_role.is_some() && old_role != self.nodes[index].info.role {
-            self.publish_role_change(index);
-        }
-        if self.master == Some(index) {
-            self.on_master_info(index, sent_at);
-        }
-        self.discover_through(index);
-        if !was_live {
-            self.merge_twin_of(index);
-        }
-    }
-
-    fn discover_through(&mut self, index: usize) {
-        let info = &self.nodes[index].info;
-        if self.master == Some(index) && info.is_master() {
-            let is_new = |host: &str, port| {
-                self.find_node(host, port).is_none_or(|known| !self.nodes[known].is_member)
-            };
-            let listed = info.replicas.iter().filter(|it| is_new(&it.host, it.port));
-            for address in listed.map(|it| Address::new(&it.host, it.port)).collect::<Vec<_>>() {
-                self.enrol(&address);
-            }
-        } else if let Some(upstream) = &info.upstream {
-            if self.master.is_none() || self.master == Some(index) {
-                self.watch(&Address::new(&upstream.host, upstream.port));
-            } else if self.is_master_at(&upstream.host, upstream.port) {
-                self.admit(index);
-            }
-        }
-    }
-
-    /// One process under two addresses must not count as two, nor be told to follow itself.
-    fn merge_twin_of(&mut self, index: usize) {
-        let this = &self.nodes[index];
-        let is_twin = |(at, other): (usize, &Node)| {
-            at != index && !this.info.run_id.is_empty() && other.info.run_id == this.info.run_id
-        };
-        let Some(twin) = self.nodes.iter().enumerate().position(is_twin) else { return };
-        // The master's entry stays, since its history is judged; otherwise the older one.
-        let (kept, dropped) =
-            if self.master == Some(index) { (index, twin) } else { (twin, index) };
-        let dropped_node = self.remove_node(dropped);
-        let node = &mut self.nodes[kept - usize::from(kept > dropped)];
-        node.is_member |= dropped_node.is_member;
-        let mut alias = dropped_node.endpoint.address;
-        // A name is worth more than an IP address, because it can follow the node.
-        let is_better = alias.literal().is_none() && node.endpoint.address.literal().is_some();
-        if is_better || !node.endpoint.is_live() {
-            std::mem::swap(&mut alias, &mut node.endpoint.address);
-        }
-        if !node.is_at(&alias.host, alias.port) {
-            node.aliases.insert(0, alias);
-            node.aliases.truncate(MOST_ALIASES);
-        }
+/// Forgets the nodes that an operator has taken out, once they no longer replicate.
+pub fn see_off(fleet: &mut Fleet) {
+    let is_due = |node: &&Node| {
+        (node.is_leaving() && (node.is_down() || !fleet.follows_master(node)))
+            || (node.has_left() && node.is_down())
+    };
+    let Some(node) = fleet.nodes.iter().find(is_due) else { return };
+    let key = node.key();
+    if node.has_left() {
+        fleet.nodes.remove(&mut fleet.cx, key);
+    } else {
+        fleet.cx.warn(format!("replica {} has left the group", node.address()));
+        fleet.nodes.let_go(key);
     }
 }

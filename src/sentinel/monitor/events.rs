@@ -1,57 +1,58 @@
 //! Words events exactly as stock Sentinel does.
 
-use super::Monitor;
+use super::fleet::Fleet;
+use super::members::{NodeKey, VoterKey};
 use crate::net::Address;
 
-impl Monitor {
-    pub(super) fn publish_node(&mut self, channel: &'static str, index: usize) {
-        self.cx.publish(channel, self.describe_node(index));
-    }
+pub fn about_node(fleet: &mut Fleet, channel: &'static str, node: NodeKey) {
+    fleet.cx.publish(channel, describe_node(fleet, node));
+}
 
-    pub(super) fn publish_voter(&mut self, channel: &'static str, index: usize) {
-        let voter = &self.voters[index];
-        if let (Some(id), Some(master)) = (voter.id, self.master) {
-            let Address { host, port } = &voter.endpoint.address;
-            let master = self.describe_master(&self.spelling(master));
-            self.cx.publish(channel, format!("sentinel {id} {host} {port} @ {master}"));
-        }
+pub fn about_voter(fleet: &mut Fleet, channel: &'static str, voter: VoterKey) {
+    let voter = &fleet.voters[voter];
+    if let (Some(id), Some(master)) = (voter.id(), fleet.durable.master()) {
+        let Address { host, port } = voter.announced_address();
+        let master = describe_master(fleet, &fleet.announced(master));
+        fleet.cx.publish(channel, format!("sentinel {id} {host} {port} @ {master}"));
     }
+}
 
-    /// A leader's events name the old master until its failover ends.
-    pub(super) fn publish_leading(&mut self, channel: &'static str, replica: Option<usize>) {
-        if let Some(attempt) = &self.attempt {
-            self.cx.publish(channel, self.describe(replica, &attempt.from));
-        }
-    }
+/// A leader's events name the old master until its failover ends.
+pub fn under(fleet: &mut Fleet, old: &Address, channel: &'static str, replica: Option<NodeKey>) {
+    fleet.cx.publish(channel, describe(fleet, replica, old));
+}
 
-    pub(super) fn publish_monitor(&mut self, master: usize) {
-        let payload =
-            format!("{} quorum {}", self.describe_node(master), self.policy.master.quorum);
-        self.cx.publish("+monitor", payload);
-    }
+pub fn monitor(fleet: &mut Fleet, master: NodeKey) {
+    let quorum = fleet.cx.policy().master.quorum;
+    fleet.cx.publish("+monitor", format!("{} quorum {quorum}", describe_node(fleet, master)));
+}
 
-    pub(super) fn publish_role_change(&mut self, index: usize) {
-        let is_master = self.nodes[index].info.is_master();
-        let is_expected = is_master == (self.master == Some(index));
-        let role = if is_master { "master" } else { "slave" };
-        let payload = format!("{} new reported role is {role}", self.describe_node(index));
-        self.cx.publish(if is_expected { "+role-change" } else { "-role-change" }, payload);
-    }
+pub fn switch(fleet: &mut Fleet, from: &Address, to: &Address) {
+    let payload = format!("{} {} {}", describe_master(fleet, from), to.host, to.port);
+    fleet.cx.publish("+switch-master", payload);
+}
 
-    pub(super) fn describe_node(&self, index: usize) -> String {
-        let master = self.master.unwrap_or(index);
-        self.describe(Some(index).filter(|&it| it != master), &self.spelling(master))
-    }
+pub fn role_change(fleet: &mut Fleet, node: NodeKey) {
+    let is_master = fleet.nodes[node].info().is_master();
+    let channel = if is_master == fleet.is_master(node) { "+role-change" } else { "-role-change" };
+    let role = if is_master { "master" } else { "slave" };
+    let payload = format!("{} new reported role is {role}", describe_node(fleet, node));
+    fleet.cx.publish(channel, payload);
+}
 
-    fn describe(&self, replica: Option<usize>, master: &Address) -> String {
-        let master = self.describe_master(master);
-        match replica.map(|index| self.spelling(index)) {
-            Some(it) => format!("slave {it} {} {} @ {master}", it.host, it.port),
-            None => format!("master {master}"),
-        }
-    }
+pub fn describe_node(fleet: &Fleet, node: NodeKey) -> String {
+    let master = fleet.durable.master().unwrap_or(node);
+    describe(fleet, (node != master).then_some(node), &fleet.announced(master))
+}
 
-    fn describe_master(&self, master: &Address) -> String {
-        format!("{} {} {}", self.policy.name, master.host, master.port)
+fn describe(fleet: &Fleet, replica: Option<NodeKey>, master: &Address) -> String {
+    let master = describe_master(fleet, master);
+    match replica.map(|replica| fleet.announced(replica)) {
+        Some(replica) => format!("slave {replica} {} {} @ {master}", replica.host, replica.port),
+        None => format!("master {master}"),
     }
+}
+
+fn describe_master(fleet: &Fleet, master: &Address) -> String {
+    format!("{} {} {}", fleet.cx.policy().name, master.host, master.port)
 }

@@ -3,235 +3,200 @@
 
 use std::time::{Duration, Instant};
 
-use super::Monitor;
-use super::detection::Health;
-use super::failover::REWRITE_DELAY;
-use super::node::{Memory, Node};
+use super::durable::Authority;
+use super::fleet::Fleet;
+use super::members::{Endpoint, Node, NodeKey, Source, Voter, VoterKey};
 use super::policy::{HELLO_WAIT, millis};
-use super::restart::Standing;
+use super::{discovery, events, probing};
 use crate::net::Address;
+use crate::report::quote;
 
 /// How long the first route waits for a seed that neither answers nor refuses.
 const SEED_WAIT: Duration = millis(500);
+const MOST_OTHER_NAMES: usize = 8;
 
+/// A voter's word on who the master is.
+#[derive(Debug)]
+pub struct Claim {
+    pub master: Address,
+    pub epoch: u64,
+    pub voter: Option<VoterKey>,
+    /// A stock Sentinel has no seeds, so its spelling is the fleet's.
+    pub is_stock: bool,
+}
+
+/// A master to adopt.
+#[derive(Clone, Copy, Debug)]
+pub struct Mastership {
+    pub node: NodeKey,
+    pub epoch: u64,
+    pub authority: Authority,
+}
+
+/// What a process finds out before it trusts its own view.
 #[derive(Debug)]
 pub struct Startup {
     began_at: Instant,
     /// Everyone known has been asked once. Nothing is routed or led before.
-    pub is_over: bool,
+    is_over: bool,
     /// Someone else listens for hellos on a node, and may be a Sentinel.
-    pub has_company: bool,
+    has_company: bool,
     /// If there were Sentinels, they would have been heard by now.
-    pub has_listened: bool,
-    /// Seeds that turned out to be this process.
-    pub own_addresses: Vec<Address>,
-    /// It began knowing no voter, and has forgotten nobody since.
-    pub is_newcomer: bool,
+    has_listened: bool,
+    /// The names under which others monitor our nodes.
+    other_names: Vec<String>,
 }
 
 impl Startup {
-    pub fn new(began_at: Instant, is_newcomer: bool) -> Self {
-        Self {
-            began_at,
-            is_over: false,
-            has_company: false,
-            has_listened: false,
-            own_addresses: Vec::new(),
-            is_newcomer,
+    pub fn new(began_at: Instant) -> Self {
+        let (is_over, has_company, has_listened, other_names) = Default::default();
+        Self { began_at, is_over, has_company, has_listened, other_names }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.is_over
+    }
+
+    /// Whether any Sentinel that watches the nodes would be known by now.
+    pub fn has_heard_all(&self) -> bool {
+        self.has_listened || !self.has_company
+    }
+
+    pub fn other_names(&self) -> &[String] {
+        &self.other_names
+    }
+
+    pub fn on_listeners(&mut self, count: u64) {
+        self.has_company |= count > 0;
+    }
+
+    pub fn on_other_name(&mut self, name: String) {
+        let name = quote(&name);
+        if self.other_names.len() < MOST_OTHER_NAMES && !self.other_names.contains(&name) {
+            self.other_names.push(name);
         }
     }
 }
 
-impl Monitor {
-    pub(super) fn raise_epoch(&mut self, epoch: u64) {
-        self.ballot.has_changes |= epoch > self.current_epoch;
-        self.raise_epoch_lazily(epoch);
+/// Returns the master to adopt, if the claim outranks what we hold.
+pub fn consider(fleet: &mut Fleet, claim: &Claim) -> Option<Mastership> {
+    let Claim { master, epoch, voter, is_stock } = claim;
+    let (old, config_epoch) = (fleet.durable.master(), fleet.durable.config_epoch());
+    let source = match is_stock {
+        true => Source::Listing,
+        false => discovery::source_of_hearsay(&fleet.cx.policy().nodes, master),
+    };
+    let is_open = old.is_none() || fleet.durable.authority() == Authority::Roles;
+    if *epoch == config_epoch && !is_open {
+        // If it differs, it is most likely another name for our master, which probing will show.
+        discovery::watch(fleet, master, source);
     }
-
-    /// A request for a vote usually follows, and must not find the disk busy.
-    pub(super) fn raise_epoch_lazily(&mut self, epoch: u64) {
-        if epoch > self.current_epoch {
-            self.current_epoch = epoch;
-            self.ballot.has_minor_changes = true;
-            self.cx.publish("+new-epoch", epoch.to_string());
-        }
+    if *epoch < config_epoch || (*epoch == config_epoch && !is_open) {
+        return None;
     }
-
-    /// Weighs a voter's word on who the master is.
-    pub(super) fn consider(&mut self, master: &Address, epoch: u64, voter: Option<usize>) {
-        let is_open = self.master.is_none() || self.is_provisional;
-        if epoch > self.config_epoch || (epoch == self.config_epoch && is_open) {
-            let Some(node) = self.enrol(master) else { return };
-            if let Some(voter) = voter.filter(|_| self.master.is_some_and(|old| old != node)) {
-                self.publish_voter("+config-update-from", voter);
-            }
-            if self.master != Some(node) || epoch > self.config_epoch {
-                self.stand_down();
-                self.adopt(node, epoch);
-            }
-            self.is_provisional = false;
-        } else if epoch == self.config_epoch && !self.is_master_at(&master.host, master.port) {
-            // Most likely another name for our master, which connecting to it will show.
-            self.watch(master);
-        }
+    let node = discovery::enrol(fleet, master, source)?;
+    if let Some(voter) = voter.filter(|_| old.is_some_and(|old| old != node)) {
+        events::about_voter(fleet, "+config-update-from", voter);
     }
-
-    pub(super) fn adopt(&mut self, master: usize, epoch: u64) {
-        let old = self.master.replace(master);
-        (self.config_epoch, self.configured_at) = (epoch, self.cx.now);
-        self.raise_epoch(epoch);
-        self.ballot.has_changes = true;
-        self.standing = Standing::Untried;
-        let node = &mut self.nodes[master];
-        (node.is_member, node.is_deposed) = (true, false);
-        if node.endpoint.is_live() {
-            node.past = None;
-        } else {
-            // What it was when we last saw it says nothing about what has been elected since.
-            (node.info, node.info_at, node.past) = (Box::default(), None, None);
-        }
-        for voter in &mut self.voters {
-            voter.rival.take_if(|rival| rival.epoch <= epoch);
-        }
-        if old.is_some() {
-            self.attaching_until = Some(self.cx.now + self.policy.hold);
-        }
-        match old {
-            Some(old) if old != master => self.on_switch(old, master),
-            Some(_) => self.timeline.close(self.cx.now, epoch, Err("the master stayed".to_owned())),
-            None => self.publish_monitor(master),
-        }
-        self.announce();
-        self.hurry();
+    if old == Some(node) && *epoch == config_epoch {
+        fleet.durable.set_authority(Authority::Epoch);
+        return None;
     }
+    Some(Mastership { node, epoch: *epoch, authority: Authority::Epoch })
+}
 
-    fn on_switch(&mut self, old: usize, new: usize) {
-        let (from, to) = (self.spelling(old), self.spelling(new));
-        let name = &self.policy.name;
-        let payload = format!("{name} {} {} {} {}", from.host, from.port, to.host, to.port);
-        self.cx.publish("+switch-master", payload);
-        self.timeline.open(self.cx.now, &from);
-        self.timeline.close(self.cx.now, self.config_epoch, Ok(to));
-        self.health = Health { tilt_until: self.health.tilt_until, ..Health::default() };
-        self.candidacy.reset(self.cx.now);
-        self.voters.iter_mut().for_each(|voter| voter.confirmed_at = None);
-        for node in &mut self.nodes {
-            node.stalled_since = None;
-            if let Memory::LostBelow(_) = node.memory {
-                node.memory = Memory::LostAt(self.cx.now);
-            }
+/// Returns whether the master has moved.
+pub fn adopt(fleet: &mut Fleet, Mastership { node, epoch, authority }: Mastership) -> bool {
+    let (old, now) = (fleet.durable.master(), fleet.cx.now());
+    let deposed = old.filter(|&old| old != node);
+    fleet.durable.set_master(&mut fleet.cx, node, epoch, authority);
+    fleet.nodes.on_new_master(now, old, node);
+    fleet.voters.on_new_master(epoch, deposed.is_some());
+    fleet.detector.on_new_master(&fleet.cx, old.is_some(), deposed.is_some());
+    match (old, deposed) {
+        (_, Some(deposed)) => {
+            let (from, to) = (fleet.announced(deposed), fleet.announced(node));
+            events::switch(fleet, &from, &to);
+            fleet.timeline.open(now, &from);
+            fleet.timeline.close(now, epoch, Ok(to));
+            events::about_node(fleet, "+slave", deposed);
         }
-        self.nodes[old].is_deposed = true;
-        self.publish_node("+slave", old);
-        if self.attempt.is_none() {
-            self.nodes[new].spare_rewrite_at =
-                Some(self.cx.now + self.timing.down_after + REWRITE_DELAY);
-        }
-        // Its silence so far was not a master's.
-        let endpoint = &mut self.nodes[new].endpoint;
-        endpoint.restart_silence(self.cx.now);
-        endpoint.is_down = false;
+        (Some(_), None) => fleet.timeline.close(now, epoch, Err("the master stayed".to_owned())),
+        (None, _) => events::monitor(fleet, node),
     }
+    fleet.for_each_endpoint(|endpoint, _| endpoint.want_hello());
+    probing::probe_all_now(fleet);
+    deposed.is_some()
+}
 
-    pub(super) fn find_master(&mut self) {
-        let began_at = self.startup.began_at;
-        if !self.startup.has_listened {
-            let is_missed = |node: &Node| node.info_at.is_some() && !node.endpoint.is_live();
-            self.startup.has_listened =
-                self.cx.reached(began_at + HELLO_WAIT) && !self.nodes.iter().any(is_missed);
-        }
-        if !self.startup.is_over {
-            let all_tried = self.endpoints().all(|endpoint| endpoint.was_tried);
-            if !all_tried && !self.cx.reached(began_at + SEED_WAIT) {
-                return;
-            }
-        }
-        if self.follows_roles()
-            && let Some(claimant) = self.master_by_role()
-            && self.master != Some(claimant)
-        {
-            self.adopt(claimant, self.config_epoch);
-            self.is_provisional = true;
-        }
-        self.startup.is_over |= self.master.is_some();
+/// Returns the master that the nodes' own roles show, where those decide and it is a new one.
+pub fn find_by_role(fleet: &mut Fleet) -> Option<Mastership> {
+    let began_at = fleet.startup.began_at;
+    if !fleet.startup.has_listened {
+        let is_missed = |node: &Node| node.info_at().is_some() && !node.is_live();
+        fleet.startup.has_listened =
+            fleet.cx.reached(began_at + HELLO_WAIT) && !fleet.nodes.iter().any(is_missed);
     }
-
-    /// A peer is a Sentinel itself, and takes the nodes' word only to begin with. Once an epoch
-    /// has named a master, only that master's own abdication lets an observer look further.
-    pub(super) fn follows_roles(&self) -> bool {
-        let Some(master) = self.master else { return true };
-        let master = &self.nodes[master];
-        !self.is_peer()
-            && (self.is_provisional || (master.endpoint.is_live() && !master.info.is_master()))
-            && !self.voters.iter().any(|voter| voter.endpoint.is_live())
+    if !fleet.startup.is_over
+        && !fleet.endpoints().all(Endpoint::was_tried)
+        && !fleet.cx.reached(began_at + SEED_WAIT)
+    {
+        return None;
     }
+    let claimant = if follows_roles(fleet) { only_claimant(fleet) } else { None };
+    fleet.startup.is_over |= fleet.master().is_some() || claimant.is_some();
+    let node = claimant.filter(|&claimant| !fleet.is_master(claimant))?;
+    Some(Mastership { node, epoch: fleet.durable.config_epoch(), authority: Authority::Roles })
+}
 
-    fn master_by_role(&mut self) -> Option<usize> {
-        let is_awaited =
-            |it: &Node| !it.endpoint.was_tried && it.endpoint.silence(&self.cx) < SEED_WAIT;
-        if self.nodes.iter().any(is_awaited) {
-            return None;
+/// A peer is a Sentinel itself, and takes the nodes' word only to begin with. Once an epoch
+/// has named a master, only that master's own abdication lets an observer look further.
+fn follows_roles(fleet: &Fleet) -> bool {
+    let Some(master) = fleet.master() else { return true };
+    let has_abdicated = master.is_live() && !master.info().is_master();
+    !fleet.cx.is_peer()
+        && (fleet.durable.authority() == Authority::Roles || has_abdicated)
+        && !fleet.voters.iter().any(Voter::is_live)
+}
+
+fn only_claimant(fleet: &mut Fleet) -> Option<NodeKey> {
+    let is_awaited =
+        |endpoint: &Endpoint| !endpoint.was_tried() && endpoint.silence(&fleet.cx) < SEED_WAIT;
+    if fleet.nodes.iter().map(Node::endpoint).any(is_awaited) {
+        return None;
+    }
+    let mut claimants = fleet.nodes.iter().filter(|node| node.claims_master());
+    match (claimants.next(), claimants.next()) {
+        (Some(claimant), None) => {
+            // A master without replicas may be a deposed one, which a hello would reveal.
+            let is_doubtful = claimant.info().replicas.is_empty() && fleet.startup.has_company;
+            (!is_doubtful || fleet.cx.reached(fleet.startup.began_at + HELLO_WAIT))
+                .then_some(claimant.key())
         }
-        let mut claimants = self.nodes.iter().enumerate().filter(|(_, it)| it.claims_master());
-        match (claimants.next(), claimants.next()) {
-            (Some((index, claimant)), None) => {
-                // A master without replicas may be a deposed one, which a hello would reveal.
-                let is_doubtful = claimant.info.replicas.is_empty() && self.startup.has_company;
-                (!is_doubtful || self.cx.reached(self.startup.began_at + HELLO_WAIT))
-                    .then_some(index)
-            }
-            (None, _) if self.master.is_none() && self.is_peer() => self.dead_master(),
-            _ => None,
+        (None, _) if fleet.master().is_none() && fleet.cx.is_peer() => dead_master(fleet),
+        _ => None,
+    }
+}
+
+/// The node that every replica follows. A peer must know it in order to replace it.
+fn dead_master(fleet: &Fleet) -> Option<NodeKey> {
+    let replicas = fleet.nodes.iter().filter(|node| node.info().upstream.is_some());
+    let mut followed = replicas.map(|replica| fleet.nodes.upstream_of(replica).map(Node::key));
+    let first = followed.next()??;
+    (followed.all(|other| other == Some(first)) && fleet.nodes[first].is_down()).then_some(first)
+}
+
+/// Two nodes claim the role, and no Sentinel says which is right.
+pub fn is_contested(fleet: &Fleet) -> bool {
+    follows_roles(fleet) && fleet.nodes.iter().filter(|node| node.claims_master()).count() > 1
+}
+
+/// Stock Sentinel looks a master up by its address, as it spells it.
+pub fn address_known_to(fleet: &Fleet, voter: VoterKey) -> Option<Address> {
+    match fleet.voters[voter].report() {
+        Some(report) if report.config_epoch >= fleet.durable.config_epoch() => {
+            Some(report.filed_under.clone())
         }
-    }
-
-    /// The node that every replica follows. A peer must know it in order to replace it.
-    fn dead_master(&self) -> Option<usize> {
-        let upstreams = self.nodes.iter().filter_map(|node| node.info.upstream.as_ref());
-        let mut followed = upstreams.map(|it| self.find_node(&it.host, it.port));
-        let first = followed.next()??;
-        (followed.all(|it| it == Some(first)) && self.nodes[first].endpoint.is_down)
-            .then_some(first)
-    }
-
-    /// Two nodes claim the role, and no Sentinel says which is right.
-    pub(super) fn is_contested(&self) -> bool {
-        self.follows_roles() && self.nodes.iter().filter(|it| it.claims_master()).count() > 1
-    }
-
-    pub(super) fn follows_master(&self, node: &Node) -> bool {
-        let (Some(upstream), Some(master)) = (&node.info.upstream, self.master) else {
-            return false;
-        };
-        let master = &self.nodes[master];
-        master.is_at(&upstream.host, upstream.port)
-            || (node.is_linked()
-                && node.info.replication_id == master.info.replication_id
-                && self.find_node(&upstream.host, upstream.port).is_none())
-    }
-
-    /// The address to give out for a node. A stock Sentinel that is told a host name it was not
-    /// set up to resolve takes the epoch and keeps the old master, so it gets the IP address.
-    pub(super) fn spelling(&self, node: usize) -> Address {
-        let endpoint = &self.nodes[node].endpoint;
-        let takes_names = |voter: &super::Voter| {
-            voter.is_peer() || voter.report.as_ref().is_some_and(|it| it.master.literal().is_none())
-        };
-        let mut heard =
-            self.known_voters().filter(|it| it.report.is_some() || !it.endpoint.is_down);
-        match endpoint.socket {
-            Some(socket) if endpoint.address.literal().is_none() && !heard.all(takes_names) => {
-                socket.into()
-            }
-            _ => endpoint.address.clone(),
-        }
-    }
-
-    /// Stock Sentinel looks a master up by its address, as it spells it.
-    pub(super) fn master_as_known_to(&self, voter: usize) -> Option<Address> {
-        match &self.voters[voter].report {
-            Some(it) if it.config_epoch >= self.config_epoch => Some(it.filed_under.clone()),
-            _ => Some(self.spelling(self.master?)),
-        }
+        _ => Some(fleet.announced(fleet.durable.master()?)),
     }
 }

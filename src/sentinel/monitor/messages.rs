@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use crate::net::Address;
+use crate::report::{Target, Trouble};
 use crate::resp::Info;
 use crate::routing::Hint;
 use crate::sentinel::hello::Hello;
@@ -31,28 +32,49 @@ pub enum LinkKind {
     VoterNews,
 }
 
+/// Where a link leads.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Destination {
+    pub address: Address,
+    /// The host name that the address came from, which a certificate is checked against.
+    pub server_name: Option<String>,
+}
+
+impl Destination {
+    pub fn host_for_tls(&self) -> &str {
+        self.server_name.as_ref().unwrap_or(&self.address.host)
+    }
+}
+
+impl From<Address> for Destination {
+    fn from(address: Address) -> Self {
+        Self { address, server_name: None }
+    }
+}
+
 #[derive(Debug)]
-pub enum Event {
+pub enum LinkEvent {
+    /// The host name has several addresses. The first that answers is being dialled.
+    Resolved(Vec<SocketAddr>),
     Opened {
-        link: LinkId,
         local: IpAddr,
         remote: SocketAddr,
     },
     /// The link broke, or could not be opened.
     Closed {
-        link: LinkId,
-        reason: String,
+        trouble: Trouble,
+        /// The far host said that nothing listens on the port.
+        is_refused: bool,
     },
     /// Answers the oldest unanswered request on the link.
-    Replied {
-        link: LinkId,
-        reply: Reply,
-    },
+    Replied(Reply),
+    News(News),
+}
+
+#[derive(Debug)]
+pub enum Event {
+    Link(LinkId, LinkEvent),
     Hello(Hello),
-    News {
-        link: LinkId,
-        news: News,
-    },
     Hint(Hint),
     /// Saves end in the order in which they were asked for. Some may be skipped.
     Saved {
@@ -70,7 +92,7 @@ pub enum Event {
 pub enum Effect {
     Open {
         link: LinkId,
-        address: Address,
+        to: Destination,
         kind: LinkKind,
     },
     Send {
@@ -102,7 +124,10 @@ pub enum Request {
     Info,
     /// Counts the subscribers to hellos.
     CountListeners,
+    /// Keeps a subscription alive.
     Ping,
+    /// A `PING` whose answer matters.
+    Health,
     Hello(Box<Hello>),
     Order(Order),
     /// Makes a replica acknowledge its offset now, rather than within a second.
@@ -130,21 +155,63 @@ pub enum Order {
     ResumeWrites,
     RewriteConfig,
     KillScript,
+    /// Sets `replica-read-only`.
+    ReadOnly(bool),
 }
 
-/// Errors are the server's own text.
+impl Order {
+    /// As an ACL rule spells it.
+    pub fn command(&self) -> &'static str {
+        match self {
+            Self::Promote | Self::Follow(_) | Self::Fence => "slaveof",
+            Self::DropReplicas | Self::DropClients => "client|kill",
+            Self::PauseWrites(_) => "client|pause",
+            Self::ResumeWrites => "client|unpause",
+            Self::RewriteConfig => "config|rewrite",
+            Self::KillScript => "script|kill",
+            Self::ReadOnly(_) => "config|set",
+        }
+    }
+
+    /// What a refusal means to an operator. `None` if it is nothing to act on.
+    pub fn trouble(&self, error: &str) -> Option<Trouble> {
+        match self {
+            _ if error.starts_with("NOPERM") => Some(Trouble::missing_rights(&[self.command()])),
+            Self::KillScript => None,
+            _ if error.starts_with("LOADING") || error.starts_with("BUSY") => None,
+            Self::RewriteConfig => Some(Trouble::new(
+                format!("CONFIG REWRITE failed, so it would restart in its old role: {error}"),
+                "start it from a configuration file that it can write, and allow CONFIG",
+            )),
+            _ => Some(Trouble::of_refusal(Target::Node, error)),
+        }
+    }
+}
+
+/// A node's answer to `PING`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Pong {
+    Serving,
+    NotServing,
+    /// `MISCONF`: it refuses every write.
+    DiskError(Trouble),
+}
+
 #[derive(Clone, Debug)]
 pub enum Reply {
-    Info(Result<Box<Info>, String>),
+    Info(Result<Box<Info>, Trouble>),
+    /// In place of `Info`: a script has been running for too long.
+    Busy(Trouble),
+    Health(Pong),
     Listeners(u64),
     Roster(Roster),
-    Report(Result<Report, String>),
+    Report(Result<Report, Trouble>),
     Vote {
         asked_epoch: u64,
         vote: Vote,
     },
-    /// An order that a failover depends on was refused.
-    Refused(String),
+    /// With the server's own text, if it refused.
+    Order(Order, Option<String>),
     Done,
 }
 
@@ -165,7 +232,11 @@ pub struct Report {
     pub master: Address,
     /// Where a stock leader keeps the old master's address until its failover ends.
     pub filed_under: Address,
+    /// The process that it last found at that address. Empty if none.
+    pub run_id: String,
     pub config_epoch: u64,
+    /// It promoted the master without a majority, and none has confirmed it since.
+    pub is_forced: bool,
     pub sees_down: bool,
     /// For how long it has been waiting for the master to answer.
     pub silence: Duration,
@@ -187,6 +258,13 @@ pub enum Activity {
     Electing,
     Promoting,
     Repointing,
+}
+
+impl Activity {
+    /// Whether the master may be about to change.
+    pub fn is_trying(self) -> bool {
+        matches!(self, Self::Electing | Self::Promoting)
+    }
 }
 
 /// A voter's latest vote. Stock Sentinel forgets the candidate when it restarts.
@@ -213,4 +291,9 @@ pub enum Answer {
     },
     /// The new master, or why there is none.
     Switchover(Result<Address, String>),
+    Forced {
+        master: Address,
+        /// What may be lost, in words.
+        loss: String,
+    },
 }

@@ -3,57 +3,56 @@
 //! [`Monitor::handle`] records what happened. [`Monitor::advance`] then applies every rule to
 //! what is known, so no rule depends on the order or the arrival of any one message. Call it after
 //! each batch of events, and again at the time that it returns; then carry out the effects.
+//!
+//! | State | Owner |
+//! |---|---|
+//! | nodes and voters, their links and their histories | `members` |
+//! | epochs, the vote and the master | `durable` |
+//! | who is down, TILT, and trust in a restarted master | `detector` |
+//! | our own election, failover and repairs | `leadership` |
+//!
+//! `selection`, `gate`, `status` and `records` only read.
 
-mod attempt;
-mod ballot;
 mod context;
-mod detection;
+mod detector;
 mod discovery;
-mod election;
-mod endpoint;
+mod durable;
 mod events;
-mod failover;
+mod fleet;
 mod gate;
-mod lineage;
-mod link;
+mod inbox;
+mod leadership;
+mod lease;
 mod mastership;
+mod members;
 mod messages;
-mod node;
 mod operator;
+mod persistence;
 mod policy;
 mod probing;
-mod repair;
-mod restart;
-mod rivals;
+mod records;
 mod roster;
 mod selection;
 mod status;
-mod switchover;
 mod timeline;
-mod view;
-mod voter;
 
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+pub use leadership::{Handover, Manner, SwitchoverError};
+pub use members::NOWHERE;
 pub use messages::*;
-pub use node::NOWHERE;
+pub use operator::ForgetError;
 pub use policy::{Announce, Identity, Policy};
-pub use view::Record;
+pub use records::{Record, Summary};
 
-use self::attempt::Attempt;
-use self::ballot::Ballot;
 use self::context::Context;
-use self::detection::Health;
-use self::election::Candidacy;
-use self::lineage::Lineage;
-use self::mastership::Startup;
-use self::node::Node;
-use self::policy::Timing;
-use self::probing::Schedule;
-use self::restart::Standing;
-use self::timeline::Timeline;
-use self::voter::Voter;
+use self::fleet::Fleet;
+use self::leadership::Leadership;
 use super::state::GroupState;
+use crate::net::Address;
+use crate::report::GroupStatus;
+use crate::routing::Table;
 
 /// A rule that the simulation breaks on purpose, to show that it would notice.
 #[cfg(test)]
@@ -66,36 +65,8 @@ pub enum Sabotage {
 
 #[derive(Debug)]
 pub struct Monitor {
-    cx: Context,
-    identity: Identity,
-    policy: Policy,
-    timing: Timing,
-    schedule: Schedule,
-    startup: Startup,
-
-    nodes: Vec<Node>,
-    voters: Vec<Voter>,
-    lineage: Lineage,
-
-    /// An index into `nodes`.
-    master: Option<usize>,
-    /// The master was taken from the nodes' own roles, and any voter's word outranks it.
-    is_provisional: bool,
-    config_epoch: u64,
-    configured_at: Instant,
-    standing: Standing,
-    health: Health,
-    /// Until then, a write waits for replicas instead of being refused.
-    attaching_until: Option<Instant>,
-
-    current_epoch: u64,
-    ballot: Ballot,
-    candidacy: Candidacy,
-    attempt: Option<Attempt>,
-    timeline: Timeline,
-
-    #[cfg(test)]
-    pub sabotage: Option<Sabotage>,
+    fleet: Fleet,
+    leadership: Leadership,
 }
 
 impl Monitor {
@@ -106,122 +77,175 @@ impl Monitor {
         policy: Policy,
         state: GroupState,
     ) -> Self {
-        let mut monitor = Self {
-            cx: Context::new(now, seed),
-            identity,
-            timing: policy.timing(),
-            policy,
-            schedule: Schedule::new(now),
-            startup: Startup::new(now, state.voters.is_empty()),
-            nodes: Vec::new(),
-            voters: Vec::new(),
-            lineage: Lineage::default(),
-            master: None,
-            is_provisional: false,
-            config_epoch: state.config_epoch,
-            configured_at: now,
-            standing: Standing::Untried,
-            health: Health::default(),
-            attaching_until: None,
-            current_epoch: state.current_epoch.max(state.config_epoch).max(state.voted_epoch),
-            ballot: Ballot::new(Vote { epoch: state.voted_epoch, candidate: state.voted_for }),
-            candidacy: Candidacy::new(now),
-            attempt: None,
-            timeline: Timeline::default(),
-            #[cfg(test)]
-            sabotage: None,
-        };
-        monitor.restore(state);
-        monitor.note_vote(monitor.ballot.latest, false);
-        monitor
+        let fleet = persistence::restore(Context::new(now, seed, identity, policy), state);
+        Self { fleet, leadership: Leadership::new(now) }
+    }
+
+    #[cfg(test)]
+    pub fn sabotage(&mut self, sabotage: Option<Sabotage>) {
+        self.fleet.cx.sabotage = sabotage;
     }
 
     pub fn reconfigure(&mut self, now: Instant, identity: Identity, policy: Policy) {
-        self.set_time(now);
-        let has_new_seeds = policy.nodes != self.policy.nodes;
-        (self.identity, self.timing, self.policy) = (identity, policy.timing(), policy);
+        let (fleet, leadership) = self.at(now);
+        let has_new_seeds = policy.nodes != fleet.cx.policy().nodes;
+        fleet.cx.reconfigure(identity, policy);
         if has_new_seeds {
-            self.warn_of_foreign_seeds();
+            discovery::warn_of_foreign_seeds(fleet);
         }
-        self.plant_seeds();
-        if !self.is_peer() {
-            self.abort("-failover-abort-not-elected", "this process stopped voting".to_owned());
+        discovery::plant_seeds(fleet);
+        if !fleet.cx.is_peer() {
+            leadership.resign(fleet, "this process stopped voting");
         }
     }
 
     pub fn handle(&mut self, now: Instant, event: Event) {
-        self.set_time(now);
-        match event {
-            Event::Opened { link, local, remote } => self.on_opened(link, local, remote),
-            Event::Closed { link, reason } => self.on_closed(link, reason),
-            Event::Replied { link, reply } => self.on_reply(link, reply),
-            Event::Hello(hello) => self.on_hello(hello),
-            Event::News { link, news } => self.on_news(link, news),
-            Event::Hint(hint) => self.on_hint(hint),
-            Event::Saved { revision, succeeded } => self.on_saved(revision, succeeded),
-            Event::VoteRequested { ticket, epoch, candidate } => {
-                self.on_vote_requested(ticket, epoch, candidate);
-            }
-        }
+        let (fleet, leadership) = self.at(now);
+        inbox::handle(fleet, leadership, event);
     }
 
     /// Returns when it must be called again, if no event comes first.
     pub fn advance(&mut self, now: Instant) -> Instant {
-        self.set_time(now);
-        self.cx.wake_at = self.cx.now + self.timing.round;
-        self.judge_silence();
-        self.find_master();
-        if let Some(master) = self.master {
-            self.judge_history(master);
-            self.judge_master(master);
-            self.review_rivals(master);
-            self.review_gate(master);
-            if self.is_peer() {
-                self.stand_if_due(master);
-                self.lead();
-                self.repair();
+        let (fleet, leadership) = self.at(now);
+        fleet.cx.sleep_at_most(fleet.cx.timing().round);
+        detector::judge_silence(fleet);
+        if let Some(claimant) = mastership::find_by_role(fleet) {
+            leadership.follow(fleet, claimant);
+        }
+        if let Some(master) = fleet.durable.master() {
+            detector::judge_history(fleet, master);
+            if detector::judge_master(fleet, master) {
+                leadership.forget_failures(fleet.cx.now());
+            }
+            lease::review(fleet);
+            if lease::has_active_rival(fleet) {
+                fleet.timeline.open(fleet.cx.now(), &fleet.announced(master));
+            } else if leadership.is_idle() && !fleet.detector.is_down() {
+                fleet.timeline.dismiss();
+            }
+            if leadership.is_idle() {
+                discovery::see_off(fleet);
+            }
+            if fleet.cx.is_peer() {
+                leadership.advance(fleet, master);
             }
         }
-        self.save_if_changed();
+        persistence::save_if_changed(fleet);
         // Last, so that a probe follows every order of this turn.
-        self.probe();
-        self.cx.wake_at
+        probing::probe(fleet, leadership.restraint());
+        fleet.cx.wake_at()
     }
 
     pub fn take_effects(&mut self) -> Vec<Effect> {
-        std::mem::take(&mut self.cx.effects)
+        self.fleet.cx.take_effects()
     }
 
-    fn set_time(&mut self, now: Instant) {
-        let awake_until = self.cx.wake_at.max(self.cx.now);
-        self.cx.now = now.max(self.cx.now + Duration::from_nanos(1));
-        if now > awake_until {
-            self.on_late(now - awake_until);
+    fn at(&mut self, now: Instant) -> (&mut Fleet, &mut Leadership) {
+        if let Some(stall) = self.fleet.cx.set_time(now)
+            && detector::on_stall(&mut self.fleet, stall)
+        {
+            self.leadership.on_stall(&mut self.fleet, stall);
+        }
+        (&mut self.fleet, &mut self.leadership)
+    }
+}
+
+/// What operators can ask for.
+impl Monitor {
+    /// If it is accepted, `ticket` is answered with the outcome.
+    pub fn hand_over(
+        &mut self,
+        now: Instant,
+        ticket: Ticket,
+        handover: Handover,
+    ) -> Result<(), SwitchoverError> {
+        let (fleet, leadership) = self.at(now);
+        leadership.hand_over(fleet, ticket, handover)
+    }
+
+    pub fn switch_over(
+        &mut self,
+        now: Instant,
+        ticket: Ticket,
+        to: Option<&Address>,
+    ) -> Result<(), SwitchoverError> {
+        self.hand_over(now, ticket, Handover { to: to.cloned(), manner: Manner::Lossless })
+    }
+
+    /// Forgets a dead voter or replica, and says what a failover needs from now on.
+    pub fn forget(&mut self, now: Instant, whom: &str) -> Result<String, ForgetError> {
+        operator::forget(self.if_idle(now)?, whom)
+    }
+
+    /// Like [`Self::forget`], but it also takes a live replica out.
+    pub fn release(&mut self, now: Instant, whom: &str) -> Result<String, ForgetError> {
+        operator::release(self.if_idle(now)?, whom)
+    }
+
+    pub fn reset(&mut self, now: Instant) {
+        let (fleet, leadership) = self.at(now);
+        if let Some(master) = fleet.durable.master() {
+            leadership.resign(fleet, "SENTINEL RESET");
+            leadership.forget_failures(fleet.cx.now());
+            operator::reset(fleet, master);
         }
     }
 
-    fn is_peer(&self) -> bool {
-        self.identity.announce.is_some()
+    fn if_idle(&mut self, now: Instant) -> Result<&mut Fleet, ForgetError> {
+        let (fleet, leadership) = self.at(now);
+        if leadership.is_idle() { Ok(fleet) } else { Err(ForgetError::InProgress) }
+    }
+}
+
+/// What it tells.
+impl Monitor {
+    pub fn table(&self) -> Table {
+        gate::table(&self.fleet, self.leadership.activity().is_trying())
     }
 
-    /// The other voters, dead ones included.
-    fn known_voters(&self) -> impl Iterator<Item = &Voter> {
-        self.voters.iter().filter(|voter| voter.id.is_some())
+    pub fn status(&self, now: Instant, unix_time: Duration) -> GroupStatus {
+        status::status(&self.fleet, self.leadership.obstacle(), now, unix_time)
     }
 
-    fn electorate(&self) -> usize {
-        self.known_voters().count() + usize::from(self.is_peer())
+    pub fn master_address(&self) -> Option<Address> {
+        Some(self.fleet.announced(self.fleet.durable.master()?))
     }
 
-    fn majority(&self) -> usize {
-        #[cfg(test)]
-        if self.sabotage == Some(Sabotage::SettleForMinority) {
-            return self.electorate() / 2;
-        }
-        self.electorate() / 2 + 1
+    pub fn has_master_at(&self, address: &Address) -> bool {
+        self.fleet.is_master_at(address)
     }
 
-    fn votes_needed(&self) -> usize {
-        self.majority().max(self.policy.master.quorum)
+    pub fn sees_master_down(&self) -> bool {
+        self.fleet.detector.sees_master_down()
+    }
+
+    pub fn vote(&self) -> Vote {
+        self.fleet.durable.recorded_vote()
+    }
+
+    #[cfg(test)]
+    pub fn report(&self, now: Instant) -> Option<Report> {
+        records::report(&self.fleet, self.leadership.activity(), now)
+    }
+
+    pub fn summary(&self) -> Summary {
+        records::summary(&self.fleet)
+    }
+
+    pub fn master_record(&self, now: Instant) -> Option<Record> {
+        records::master(&self.fleet, self.leadership.activity(), now)
+    }
+
+    pub fn replica_records(&self, now: Instant) -> Vec<Record> {
+        records::replicas(&self.fleet, &self.leadership, now)
+    }
+
+    pub fn voter_records(&self, now: Instant) -> Vec<Record> {
+        records::voters(&self.fleet, now)
+    }
+
+    /// The age and the text of the latest `INFO` of the master, and then of each replica.
+    pub fn info_cache(&self, now: Instant) -> Vec<Option<(Duration, Bytes)>> {
+        records::info_cache(&self.fleet, now)
     }
 }

@@ -1,5 +1,6 @@
 //! The settings that the monitor obeys, and the intervals that follow from them.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::config::MasterSettings;
@@ -28,6 +29,8 @@ pub struct Identity {
 pub struct Announce {
     /// `None`: our end of the link that carries the hello.
     pub host: Option<String>,
+    /// What a host name leads to, for voters that take no names.
+    pub resolved: Option<IpAddr>,
     pub port: u16,
 }
 
@@ -48,7 +51,7 @@ pub struct Timing {
     /// Between two probes of a node or a voter.
     pub round: Duration,
     /// How long a step waits for a straggler that it can do without.
-    pub patience: Duration,
+    pub straggler: Duration,
     /// How long a step waits for answers that it needs.
     pub step: Duration,
     /// How long a link may stay silent before another is tried.
@@ -59,11 +62,12 @@ impl Policy {
     pub fn timing(&self) -> Timing {
         let down_after = self.master.down_after;
         let deadlines = [down_after, self.master.write_lease, self.max_lag];
-        let shortest = deadlines.into_iter().filter(|it| !it.is_zero()).min().unwrap_or_default();
+        let shortest =
+            deadlines.into_iter().filter(|time| !time.is_zero()).min().unwrap_or_default();
         Timing {
             down_after,
             round: (shortest / 4).clamp(millis(5), millis(100)),
-            patience: (down_after / 4).clamp(millis(100), millis(500)),
+            straggler: (down_after / 4).clamp(millis(100), millis(500)),
             step: down_after.clamp(millis(1000), millis(10_000)).min(self.master.failover_timeout),
             link: (down_after / 2).clamp(millis(500), millis(2000)),
         }

@@ -1,13 +1,12 @@
-//! Keeps links open, sends probes and hellos, and hands each reply to the rule that wants it.
+//! Keeps links open, and sends probes and hellos.
 
-use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use super::attempt::Stage;
-use super::endpoint::Endpoint;
-use super::messages::{LinkId, News, Reply, Request};
+use super::fleet::Fleet;
+use super::members::{Endpoint, NodeKey, VoterKey};
+use super::messages::Request;
 use super::policy::{HELLO_PERIOD, millis};
-use super::{Monitor, Order};
+use super::{discovery, mastership};
 use crate::net::Address;
 use crate::routing::{Hint, HintKind};
 use crate::sentinel::hello::Hello;
@@ -22,248 +21,149 @@ pub struct Schedule {
     round_at: Instant,
     hello_at: Instant,
     roster_at: Instant,
-    hurried_at: Option<Instant>,
+    /// When something last happened that everyone had to be asked about.
+    stirred_at: Option<Instant>,
 }
 
 impl Schedule {
     pub fn new(now: Instant) -> Self {
         let (hello_at, roster_at) = (now + HELLO_PERIOD, now + ROSTER_PERIOD);
-        Self { round_at: now, hello_at, roster_at, hurried_at: None }
+        Self { round_at: now, hello_at, roster_at, stirred_at: None }
+    }
+
+    pub fn probe_by(&mut self, time: Instant) {
+        self.round_at = self.round_at.min(time);
     }
 }
 
-#[derive(Clone, Copy)]
-enum Owner {
-    Node(usize),
-    Voter(usize),
+/// What our own attempt at leading forbids meanwhile.
+#[derive(Clone, Copy, Debug)]
+pub struct Restraint {
+    /// A voter answers nothing while it writes its vote, and the election has its own limit.
+    pub keeps_silent_links: bool,
+    pub keeps_dead_nodes: bool,
 }
 
-impl Monitor {
-    /// Probes everyone now, and then at intervals that grow back to the usual one.
-    pub(super) fn hurry(&mut self) {
-        (self.schedule.round_at, self.schedule.hurried_at) = (self.cx.now, Some(self.cx.now));
-        self.endpoints().for_each(|endpoint| endpoint.wants_probe = true);
-    }
+/// Probes everyone now, and then at intervals that grow back to the usual one.
+pub fn probe_all_now(fleet: &mut Fleet) {
+    let now = fleet.cx.now();
+    (fleet.schedule.round_at, fleet.schedule.stirred_at) = (now, Some(now));
+    fleet.for_each_endpoint(|endpoint, _| endpoint.want_probe());
+}
 
-    pub(super) fn probe_within(&mut self, wait: Duration) {
-        self.schedule.round_at = self.schedule.round_at.min(self.cx.now + wait);
+pub fn probe(fleet: &mut Fleet, restraint: Restraint) {
+    let is_round = fleet.cx.reached(fleet.schedule.round_at);
+    if is_round {
+        start_round(fleet, restraint);
     }
+    fleet.voters.keys().into_iter().for_each(|voter| probe_voter(fleet, voter, is_round));
+    fleet.nodes.keys().into_iter().for_each(|node| probe_node(fleet, node, is_round));
+}
 
-    pub(super) fn announce(&mut self) {
-        self.endpoints().for_each(|endpoint| endpoint.wants_hello = true);
-    }
-
-    pub(super) fn endpoints(&mut self) -> impl Iterator<Item = &mut Endpoint> {
-        let nodes = self.nodes.iter_mut().map(|node| &mut node.endpoint);
-        nodes.chain(self.voters.iter_mut().map(|voter| &mut voter.endpoint))
-    }
-
-    pub(super) fn probe(&mut self) {
-        let is_round = self.cx.reached(self.schedule.round_at);
-        if is_round {
-            self.start_round();
-        }
-        (0..self.voters.len()).for_each(|voter| self.probe_voter(voter, is_round));
-        (0..self.nodes.len()).for_each(|node| self.probe_node(node, is_round));
-    }
-
-    fn start_round(&mut self) {
-        // A voter answers nothing while it writes its vote, and the election has its own limit.
-        let is_electing = self.attempt.as_ref().is_some_and(|it| it.stage == Stage::Electing);
-        let Self { cx, schedule, timing, nodes, voters, .. } = self;
-        let calm = schedule.hurried_at.map_or(timing.round, |since| cx.since(since) / 2);
-        schedule.round_at = cx.now + calm.clamp(QUICKEST_ROUND, timing.round);
-        cx.reached(schedule.round_at);
-        let greets = cx.reached(schedule.hello_at);
-        let nodes = nodes.iter_mut().map(|node| &mut node.endpoint);
-        for endpoint in nodes.chain(voters.iter_mut().map(|voter| &mut voter.endpoint)) {
-            if !(is_electing && endpoint.commands.is_open()) {
-                endpoint.close_stuck_links(cx, timing);
-            }
-            if greets {
-                endpoint.wants_hello = true;
-                endpoint.subscription.send(cx, Request::Ping);
-            }
-        }
-        if cx.reached(schedule.roster_at) {
-            schedule.roster_at = cx.now + ROSTER_PERIOD;
-            voters.iter_mut().for_each(|it| it.endpoint.commands.send(cx, Request::Roster));
+fn start_round(fleet: &mut Fleet, restraint: Restraint) {
+    let Fleet { cx, schedule, .. } = fleet;
+    let (now, round) = (cx.now(), cx.timing().round);
+    let calm = schedule.stirred_at.map_or(round, |since| cx.since(since) / 2);
+    schedule.round_at = now + calm.clamp(QUICKEST_ROUND, round);
+    cx.reached(schedule.round_at);
+    let greets = cx.reached(schedule.hello_at);
+    fleet.for_each_endpoint(|endpoint, cx| {
+        if !(restraint.keeps_silent_links && endpoint.is_connected()) {
+            endpoint.close_stuck_links(cx);
         }
         if greets {
-            schedule.hello_at = cx.now + HELLO_PERIOD;
-            self.thin_out_nodes();
-            self.replant_seeds_if_lost();
-            self.catch_up_on_saves();
+            endpoint.want_hello();
+            endpoint.ping_subscription(cx);
+        }
+    });
+    if fleet.cx.reached(fleet.schedule.roster_at) {
+        fleet.schedule.roster_at = now + ROSTER_PERIOD;
+        for voter in fleet.voters.iter_mut() {
+            voter.endpoint_mut().send(&mut fleet.cx, Request::Roster);
         }
     }
-
-    fn probe_voter(&mut self, index: usize, is_round: bool) {
-        self.voters[index].endpoint.keep_open(&mut self.cx, &self.timing, self.timing.round);
-        let endpoint = &self.voters[index].endpoint;
-        if endpoint.commands.is_open()
-            && let Some(hello) = self.hello_for(endpoint)
-        {
-            let endpoint = &mut self.voters[index].endpoint;
-            endpoint.wants_hello = false;
-            endpoint.commands.send(&mut self.cx, hello);
+    if greets {
+        fleet.schedule.hello_at = now + HELLO_PERIOD;
+        if !restraint.keeps_dead_nodes {
+            discovery::thin_out(fleet);
         }
-        if self.voters[index].endpoint.take_probe(is_round) {
-            let request = Request::Report(self.master_as_known_to(index));
-            self.voters[index].endpoint.probe(&mut self.cx, request);
+        discovery::replant_seeds_if_lost(fleet);
+        fleet.durable.catch_up();
+    }
+}
+
+fn probe_voter(fleet: &mut Fleet, voter: VoterKey, is_round: bool) {
+    let (endpoint, redial) = (fleet.voters[voter].endpoint_mut(), fleet.cx.timing().round);
+    endpoint.keep_connected(&mut fleet.cx, redial);
+    endpoint.keep_subscribed(&mut fleet.cx);
+    if let Some(hello) = hello_for(fleet, fleet.voters[voter].endpoint()) {
+        fleet.voters[voter].endpoint_mut().send_hello(&mut fleet.cx, hello);
+    }
+    if fleet.voters[voter].endpoint_mut().take_probe(is_round) {
+        let request = Request::Report(mastership::address_known_to(fleet, voter));
+        fleet.voters[voter].endpoint_mut().probe(&mut fleet.cx, request);
+    }
+}
+
+fn probe_node(fleet: &mut Fleet, key: NodeKey, is_round: bool) {
+    let (is_master, round) = (fleet.is_master(key), fleet.cx.timing().round);
+    let (node, cx) = (&mut fleet.nodes[key], &mut fleet.cx);
+    let redial = match (is_master, node.is_down()) {
+        (true, false) => MASTER_REDIAL,
+        (true, true) => (4 * MASTER_REDIAL).min(round),
+        (false, _) => round,
+    };
+    let (announces, needs_ping) = (cx.is_peer() && node.is_member(), node.needs_ping());
+    let endpoint = node.endpoint_mut();
+    endpoint.keep_connected(cx, redial);
+    endpoint.keep_subscribed(cx);
+    if announces {
+        endpoint.keep_announcing(cx);
+    }
+    if endpoint.take_probe(is_round) {
+        endpoint.probe(cx, Request::Info);
+        if needs_ping {
+            endpoint.send(cx, Request::Health);
         }
     }
-
-    fn probe_node(&mut self, index: usize, is_round: bool) {
-        let announces = self.is_peer() && self.nodes[index].is_member;
-        let endpoint = &mut self.nodes[index].endpoint;
-        let redial = match (self.master == Some(index), endpoint.is_down) {
-            (true, false) => MASTER_REDIAL,
-            (true, true) => (4 * MASTER_REDIAL).min(self.timing.round),
-            (false, _) => self.timing.round,
-        };
-        endpoint.keep_open(&mut self.cx, &self.timing, redial);
-        if announces && endpoint.is_live() {
-            endpoint.announcements.keep_open(&mut self.cx, &endpoint.address, self.timing.round);
-        }
-        if endpoint.take_probe(is_round) {
-            endpoint.probe(&mut self.cx, Request::Info);
-        }
-        if endpoint.announcements.is_open()
-            && let Some(hello) = self.hello_for(&self.nodes[index].endpoint)
-        {
-            let endpoint = &mut self.nodes[index].endpoint;
-            endpoint.wants_hello = false;
-            endpoint.announcements.send(&mut self.cx, hello);
-        }
+    if let Some(hello) = hello_for(fleet, fleet.nodes[key].endpoint()) {
+        fleet.nodes[key].endpoint_mut().send_hello(&mut fleet.cx, hello);
     }
+}
 
-    fn hello_for(&self, endpoint: &Endpoint) -> Option<Request> {
-        let announce = self.identity.announce.as_ref().filter(|_| endpoint.wants_hello)?;
-        let host = announce.host.clone().or_else(|| Some(endpoint.local?.to_string()))?;
-        Some(Request::Hello(Box::new(Hello {
-            address: Address::new(host, announce.port),
-            id: self.identity.id,
-            current_epoch: self.current_epoch,
-            master_name: self.policy.name.clone(),
-            master: self.spelling(self.master?),
-            config_epoch: self.config_epoch,
-        })))
+fn hello_for(fleet: &Fleet, endpoint: &Endpoint) -> Option<Hello> {
+    let master = fleet.durable.master().filter(|_| endpoint.is_ready_for_hello())?;
+    Some(Hello {
+        address: own_address(fleet, Some(endpoint))?,
+        id: fleet.cx.identity().id,
+        current_epoch: fleet.durable.current_epoch(),
+        master_name: fleet.cx.policy().name.clone(),
+        master: fleet.announced(master),
+        config_epoch: fleet.durable.config_epoch(),
+    })
+}
+
+/// Where other voters can reach this one, as told to the far end of `endpoint`.
+pub fn own_address(fleet: &Fleet, endpoint: Option<&Endpoint>) -> Option<Address> {
+    let announce = fleet.cx.identity().announce.as_ref()?;
+    let configured = announce.host.as_ref().map(|host| Address::new(host, announce.port));
+    let is_understood = |own: &Address| own.literal().is_some() || fleet.may_announce_names();
+    if configured.as_ref().is_some_and(is_understood) {
+        return configured;
     }
+    // A hello published on a node of this host is read on the other hosts too.
+    let locals = || endpoint.into_iter().chain(fleet.endpoints()).filter_map(Endpoint::local);
+    let local = || locals().find(|ip| !ip.is_loopback()).or_else(|| locals().next());
+    Some(Address::new(announce.resolved.or_else(local)?.to_string(), announce.port))
+}
 
-    fn owner_of(&mut self, link: LinkId) -> Option<Owner> {
-        let owns = |endpoint: &mut Endpoint| endpoint.link(link).is_some();
-        let node = self.nodes.iter_mut().position(|it| owns(&mut it.endpoint)).map(Owner::Node);
-        node.or_else(|| {
-            self.voters.iter_mut().position(|it| owns(&mut it.endpoint)).map(Owner::Voter)
-        })
+pub fn on_hint(fleet: &mut Fleet, hint: Hint) {
+    for node in fleet.nodes.iter_mut().filter(|node| node.endpoint().socket() == Some(hint.node)) {
+        node.endpoint_mut().want_probe();
     }
-
-    fn with_endpoint<T>(
-        &mut self,
-        owner: Owner,
-        action: impl FnOnce(&mut Endpoint, &mut super::Context) -> T,
-    ) -> T {
-        match owner {
-            Owner::Node(index) => action(&mut self.nodes[index].endpoint, &mut self.cx),
-            Owner::Voter(index) => action(&mut self.voters[index].endpoint, &mut self.cx),
-        }
-    }
-
-    pub(super) fn on_opened(&mut self, link: LinkId, local: IpAddr, remote: SocketAddr) {
-        let Some(owner) = self.owner_of(link) else { return };
-        let is_starting = !self.startup.is_over;
-        let is_for_commands = self.with_endpoint(owner, |endpoint, cx| {
-            endpoint.link(link).into_iter().for_each(|link| link.on_opened());
-            // Also for a subscription, which may have missed something.
-            endpoint.wants_probe = true;
-            if !endpoint.commands.is(link) {
-                return false;
-            }
-            (endpoint.local, endpoint.socket) = (Some(local), Some(remote));
-            endpoint.wants_hello = true;
-            match owner {
-                Owner::Voter(_) => endpoint.commands.send(cx, Request::Roster),
-                Owner::Node(_) if is_starting => {
-                    endpoint.commands.send(cx, Request::CountListeners)
-                }
-                Owner::Node(_) => {}
-            }
-            true
-        });
-        if let (Owner::Voter(index), true) = (owner, is_for_commands) {
-            self.voters[index].asked_epoch = 0;
-        }
-    }
-
-    pub(super) fn on_closed(&mut self, link: LinkId, reason: String) {
-        let Some(owner) = self.owner_of(link) else { return };
-        self.with_endpoint(owner, |endpoint, cx| {
-            if endpoint.commands.is(link) {
-                endpoint.on_commands_lost(cx, reason);
-            } else if let Some(link) = endpoint.link(link) {
-                link.close(cx);
-            }
-        });
-    }
-
-    pub(super) fn on_reply(&mut self, link: LinkId, reply: Reply) {
-        let Some(owner) = self.owner_of(link) else { return };
-        let Some(sent_at) = self.with_endpoint(owner, |it, _| it.link(link)?.on_reply()) else {
-            return;
-        };
-        match (owner, reply) {
-            (Owner::Node(node), Reply::Info(Ok(info))) => self.on_info(node, sent_at, info),
-            (Owner::Node(node), Reply::Info(Err(error))) => self.on_no_info(node, sent_at, error),
-            (Owner::Node(_), Reply::Listeners(count)) => self.startup.has_company |= count > 0,
-            (Owner::Node(node), Reply::Refused(error)) => {
-                let node = &mut self.nodes[node];
-                self.cx.warn(format!("{} refused an order: {error}", node.endpoint.address));
-                node.refusal = Some(error);
-            }
-            (Owner::Voter(voter), Reply::Roster(roster)) => self.on_roster(voter, roster),
-            (Owner::Voter(voter), Reply::Report(report)) => self.on_report(voter, sent_at, report),
-            (Owner::Voter(voter), Reply::Vote { asked_epoch, vote }) => {
-                self.on_vote(voter, asked_epoch, vote);
-            }
-            _ => {}
-        }
-    }
-
-    fn on_no_info(&mut self, index: usize, sent_at: Instant, error: String) {
-        let node = &mut self.nodes[index];
-        if error.starts_with("BUSY") {
-            if node.endpoint.is_live() {
-                // The same process, whose role cannot change while a script runs. Saying so lets
-                // a client connect through us to kill the script.
-                node.info_at = Some(sent_at);
-            }
-            let is_first_since_down =
-                node.endpoint.is_down && node.ordered_at < node.endpoint.silent_since;
-            if is_first_since_down && self.identity.announce.is_some() {
-                node.order(&mut self.cx, Order::KillScript);
-            }
-        }
-        node.endpoint.on_invalid_answer(&mut self.cx, error);
-    }
-
-    pub(super) fn on_news(&mut self, link: LinkId, news: News) {
-        let Some(Owner::Voter(voter)) = self.owner_of(link) else { return };
-        match news {
-            News::NewEpoch(epoch) => return self.raise_epoch_lazily(epoch),
-            News::TryingFailover => self.suspect(voter, self.config_epoch + 1, true),
-            News::Changed => {}
-        }
-        self.voters[voter].endpoint.wants_probe = true;
-    }
-
-    pub(super) fn on_hint(&mut self, hint: Hint) {
-        for node in self.nodes.iter_mut().filter(|it| it.endpoint.socket == Some(hint.node)) {
-            node.endpoint.wants_probe = true;
-        }
-        if hint.kind == HintKind::Refused {
-            for voter in self.voters.iter_mut() {
-                voter.endpoint.wants_probe |= voter.endpoint.commands.oldest_probe().is_none();
-            }
+    if hint.kind == HintKind::Refused {
+        for voter in fleet.voters.iter_mut().filter(|voter| !voter.endpoint().awaits_probe()) {
+            voter.endpoint_mut().want_probe();
         }
     }
 }

@@ -27,11 +27,20 @@ struct Entry {
 pub struct Timeline {
     open: Option<Incident>,
     entries: VecDeque<Entry>,
-    pub switches: u64,
-    pub total: Duration,
+    switches: u64,
+    total: Duration,
 }
 
 impl Timeline {
+    pub fn switches(&self) -> u64 {
+        self.switches
+    }
+
+    /// The time that all switches took together.
+    pub fn total(&self) -> Duration {
+        self.total
+    }
+
     /// Does nothing if an incident is open already.
     pub fn open(&mut self, began_at: Instant, from: &Address) {
         self.open.get_or_insert_with(|| Incident {
@@ -44,7 +53,9 @@ impl Timeline {
     /// Ends a phase. One that is repeated takes the place of its first try and what followed.
     pub fn mark(&mut self, now: Instant, phase: &'static str) {
         if let Some(Incident { phases, .. }) = &mut self.open {
-            phases.truncate(phases.iter().position(|it| it.0 == phase).unwrap_or(phases.len()));
+            phases.truncate(
+                phases.iter().position(|(name, _)| *name == phase).unwrap_or(phases.len()),
+            );
             phases.push((phase, now));
         }
     }
@@ -67,7 +78,7 @@ impl Timeline {
         if outcome.is_ok() {
             self.switches += 1;
             self.total += now.saturating_duration_since(incident.began_at);
-            if incident.phases.last().is_none_or(|it| it.0 != "promotion") {
+            if incident.phases.last().is_none_or(|(name, _)| *name != "promotion") {
                 incident.phases.push(("another leader", now));
             }
         }

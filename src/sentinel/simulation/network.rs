@@ -6,7 +6,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use super::world::{Millis, Task, World};
 use crate::net::Address;
 use crate::sentinel::hello::Hello;
-use crate::sentinel::monitor::{Event, LinkId, LinkKind, Order, Reply, Request, Roster, Ticket};
+use crate::sentinel::monitor::{
+    Event, LinkEvent, LinkId, LinkKind, Order, Reply, Request, Roster, Ticket,
+};
 
 /// A lost packet is sent again after about this long.
 const RETRANSMISSION: Millis = 200;
@@ -95,7 +97,7 @@ impl World {
 
     pub fn reply(&mut self, connection: usize, reply: Reply) {
         let link = self.connections[connection].link;
-        self.send_back(connection, Event::Replied { link, reply });
+        self.send_back(connection, Event::Link(link, LinkEvent::Replied(reply)));
     }
 
     /// What has reached a frozen server's socket is still carried out when it wakes.
@@ -116,7 +118,13 @@ impl World {
         if matches!(it.phase, Phase::Dialling | Phase::Open) {
             (it.phase, it.awaited_vote) = (Phase::Reset, None);
             let link = it.link;
-            self.send_back(connection, Event::Closed { link, reason: String::new() });
+            self.send_back(
+                connection,
+                Event::Link(
+                    link,
+                    LinkEvent::Closed { trouble: Default::default(), is_refused: false },
+                ),
+            );
         }
     }
 
@@ -165,7 +173,7 @@ impl World {
         while let Some((_, event)) =
             self.connections[connection].events.pop_front_if(|it| it.0 <= self.now)
         {
-            if let Event::Replied { reply: Reply::Info(Ok(info)), .. } = &event {
+            if let Event::Link(_, LinkEvent::Replied(Reply::Info(Ok(info)))) = &event {
                 self.processes[process].runs_seen[target] = info.run_id.parse().unwrap();
             }
             self.deliver(process, event);
@@ -176,7 +184,7 @@ impl World {
         let it = &mut self.connections[connection];
         it.phase = Phase::Open;
         let remote = SocketAddr::from((Ipv4Addr::LOCALHOST, it.target as u16 + 1));
-        let opened = Event::Opened { link: it.link, local: remote.ip(), remote };
+        let opened = Event::Link(it.link, LinkEvent::Opened { local: remote.ip(), remote });
         self.send_back(connection, opened);
     }
 
@@ -226,7 +234,7 @@ impl World {
         let Some(monitor) = &self.processes[voter].monitor else { return };
         let reply = match request {
             Request::Report(_) => {
-                let report = monitor.report(now).ok_or_else(String::new);
+                let report = monitor.report(now).ok_or_else(Default::default);
                 let vote = report.as_ref().ok().and_then(|it| it.vote).unwrap_or_default();
                 self.checker.on_vote_told(voter, vote);
                 Reply::Report(report)

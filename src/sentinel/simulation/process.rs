@@ -7,7 +7,7 @@ use super::server::HOST;
 use super::world::{Millis, Task, World};
 use crate::sentinel::id::VoterId;
 use crate::sentinel::monitor::{
-    Announce, Answer, Effect, Event, Identity, Monitor, News, Order, Reply, Request,
+    Announce, Answer, Effect, Event, Identity, LinkEvent, Monitor, News, Order, Reply, Request,
 };
 use crate::sentinel::state::GroupState;
 
@@ -57,13 +57,16 @@ impl Process {
 impl World {
     pub fn start_process(&mut self, index: usize) {
         let port = self.process_host(index) as u16 + 1;
-        let announce =
-            (index < self.voters).then(|| Announce { host: Some(HOST.to_owned()), port });
+        let announce = (index < self.voters).then(|| Announce {
+            host: Some(HOST.to_owned()),
+            resolved: None,
+            port,
+        });
         let it = &mut self.processes[index];
         let (now, identity) = (it.clock(self.base, self.now), Identity { id: it.id, announce });
         let mut monitor =
             Monitor::new(now, self.rng.u64(..), identity, self.policy.clone(), it.disk.clone());
-        monitor.sabotage = self.sabotage;
+        monitor.sabotage(self.sabotage);
         (it.monitor, it.last_state, it.wake_at) = (Some(monitor), it.disk.clone(), self.now);
     }
 
@@ -113,8 +116,8 @@ impl World {
     fn apply(&mut self, index: usize, effect: Effect) {
         let it = &mut self.processes[index];
         match effect {
-            Effect::Open { link, address, kind } => {
-                let connection = self.dial(index, link, kind, &address);
+            Effect::Open { link, to, kind } => {
+                let connection = self.dial(index, link, kind, &to.address);
                 self.processes[index].links.insert(link.0, connection);
             }
             Effect::Send { link, request } => {
@@ -179,7 +182,7 @@ impl World {
         };
         for subscriber in self.subscribers(self.process_host(index)) {
             let link = self.connections[subscriber].link;
-            self.send_back(subscriber, Event::News { link, news });
+            self.send_back(subscriber, Event::Link(link, LinkEvent::News(news)));
         }
     }
 }

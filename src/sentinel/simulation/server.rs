@@ -111,7 +111,7 @@ impl Server {
                 self.configured = self.role;
                 self.role
             }
-            Order::DropClients | Order::KillScript => self.role,
+            Order::DropClients | Order::KillScript | Order::ReadOnly(_) => self.role,
         };
         if std::mem::replace(&mut self.role, role) == role {
             return false;
@@ -159,7 +159,7 @@ impl Server {
             },
             syncing: matches!(self.sync, Sync::Loading(_)),
             priority: self.priority,
-            announced: true,
+            ..Upstream::default()
         };
         let (role, upstream) = match self.role {
             Role::Master => (ServerRole::Master, None),

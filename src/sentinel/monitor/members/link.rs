@@ -3,9 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::context::Context;
-use super::messages::{Effect, LinkId, LinkKind, Request};
-use crate::net::Address;
+use crate::sentinel::monitor::context::Context;
+use crate::sentinel::monitor::messages::{Destination, Effect, LinkId, LinkKind, Request};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
@@ -42,13 +41,13 @@ impl Link {
     }
 
     /// Dials, at most once per `interval`. A link that had lasted longer is replaced at once.
-    pub fn keep_open(&mut self, cx: &mut Context, address: &Address, interval: Duration) {
+    pub fn keep_open(&mut self, cx: &mut Context, to: &Destination, interval: Duration) {
         if matches!(self.state, State::Closed)
             && self.dialled_at.is_none_or(|last| cx.reached(last + interval))
         {
             let link = cx.new_link();
-            (self.state, self.dialled_at) = (State::Opening(link), Some(cx.now));
-            cx.effects.push(Effect::Open { link, address: address.clone(), kind: self.kind });
+            (self.state, self.dialled_at) = (State::Opening(link), Some(cx.now()));
+            cx.emit(Effect::Open { link, to: to.clone(), kind: self.kind });
         }
     }
 
@@ -60,7 +59,7 @@ impl Link {
 
     pub fn close(&mut self, cx: &mut Context) {
         if let State::Opening(link) | State::Open(link) = self.state {
-            cx.effects.push(Effect::Close { link });
+            cx.emit(Effect::Close { link });
         }
         self.state = State::Closed;
         self.pending.clear();
@@ -71,14 +70,14 @@ impl Link {
         let State::Open(link) = self.state else { return };
         if !matches!(self.kind, LinkKind::NodeAnnouncements) {
             let is_probe = matches!(request, Request::Info | Request::Report(_));
-            self.pending.push_back(Pending { sent_at: cx.now, is_probe });
+            self.pending.push_back(Pending { sent_at: cx.now(), is_probe });
         }
-        cx.effects.push(Effect::Send { link, request });
+        cx.emit(Effect::Send { link, request });
     }
 
     /// When the request was sent that has just been answered.
     pub fn on_reply(&mut self) -> Option<Instant> {
-        self.pending.pop_front().map(|it| it.sent_at)
+        self.pending.pop_front().map(|request| request.sent_at)
     }
 
     pub fn unanswered(&self) -> usize {
@@ -86,7 +85,7 @@ impl Link {
     }
 
     pub fn oldest_probe(&self) -> Option<Instant> {
-        self.pending.iter().find(|it| it.is_probe).map(|it| it.sent_at)
+        self.pending.iter().find(|request| request.is_probe).map(|request| request.sent_at)
     }
 
     /// Since when the link has been waiting to open, or for a reply.
@@ -94,7 +93,7 @@ impl Link {
         match self.state {
             State::Closed => None,
             State::Opening(_) => self.dialled_at,
-            State::Open(_) => self.pending.front().map(|it| it.sent_at),
+            State::Open(_) => self.pending.front().map(|request| request.sent_at),
         }
     }
 }

@@ -25,7 +25,7 @@ impl Lineage {
     pub fn learn(&mut self, info: &Info) {
         let Some((parent, shared)) = &info.previous_history else { return };
         let has_grown = info.offset > *shared;
-        if let Some(branch) = self.0.iter_mut().find(|it| it.id == info.replication_id) {
+        if let Some(branch) = self.0.iter_mut().find(|branch| branch.id == info.replication_id) {
             branch.shared = branch.shared.max(*shared);
             branch.is_exact |= info.is_master();
             branch.has_grown |= has_grown;
@@ -49,7 +49,7 @@ impl Lineage {
             if id == history {
                 return Some(offset);
             }
-            let branch = self.0.iter().find(|it| it.id == *id)?;
+            let branch = self.0.iter().find(|branch| branch.id == *id)?;
             (id, offset) = (&branch.parent, offset.min(branch.shared));
         }
         None
@@ -58,13 +58,14 @@ impl Lineage {
     /// Like [`Self::held`], but an older history counts too, up to where the two part.
     pub fn shared<'a>(&'a self, info: &Info, mut history: &'a str) -> Option<u64> {
         // Only a master can have gone on past the point where its successor took over.
-        let was_replica = info.upstream.as_ref().is_some_and(|it| it.link != UpstreamLink::NeverUp);
+        let was_replica =
+            info.upstream.as_ref().is_some_and(|upstream| upstream.link != UpstreamLink::NeverUp);
         let mut limit = u64::MAX;
         for _ in 0..=self.0.len() {
             if let Some(held) = self.held(info, history) {
                 return Some(held.min(limit));
             }
-            let branch = self.0.iter().find(|it| it.id == history)?;
+            let branch = self.0.iter().find(|branch| branch.id == history)?;
             if branch.is_exact || (branch.has_grown && !was_replica) {
                 limit = limit.min(branch.shared);
             }

@@ -1,0 +1,174 @@
+//! When a restarted master is trusted.
+//!
+//! **The rule.** A master in a new run gets no command until the replicas have answered. It is
+//! trusted unless some replica holds more of the old run's history than the master can prove that
+//! it does. Then it is fenced at once, before that replica can sync from it, and replaced.
+//!
+//! Only a replication offset is proof. A key count is none: a counter can fall while every key
+//! remains. So a master that comes back from an append-only file, which keeps no offset, gives way
+//! to a replica that never stopped. The key count decides only where nobody could promote that
+//! replica, and the choice is between this master and none.
+//!
+//! **An example.** The master dies at offset 900 of history H, and both replicas hold 900.
+//!
+//! | It comes back | It proves | Verdict |
+//! |---|---|---|
+//! | from the snapshot of a clean shutdown | 900 of H | trusted |
+//! | from an hourly snapshot | 400 of H | replaced |
+//! | from an append-only file, or empty | nothing | replaced |
+//! | empty, and so do both replicas | nothing, but neither do they | trusted |
+
+use std::time::{Duration, Instant};
+
+use super::Standing;
+use crate::resp::{Info, UpstreamLink};
+use crate::sentinel::monitor::fleet::Fleet;
+use crate::sentinel::monitor::members::{Memory, Node, NodeKey, Voter};
+use crate::sentinel::monitor::messages::Order;
+use crate::sentinel::monitor::{events, probing};
+
+/// Replicas can sync from the moment that the master has loaded.
+const LOADING_ROUND: Duration = Duration::from_millis(10);
+
+pub fn on_restart(fleet: &mut Fleet, node: NodeKey) {
+    events::about_node(fleet, "+reboot", node);
+    if fleet.is_master(node) {
+        fleet.detector.standing = Standing::Untried;
+        fleet.detector.expect_replicas(&fleet.cx);
+        probing::probe_all_now(fleet);
+    }
+}
+
+/// A sync restores what a restart lost, unless it was from a node that had lost it too, or from a
+/// deposed master that an old configuration file still names.
+pub fn note_sync(fleet: &mut Fleet, key: NodeKey) {
+    let (node, lineage) = (&fleet.nodes[key], fleet.nodes.lineage());
+    let is_in_vain = |past: &Info| match fleet.master() {
+        Some(master) if master.key() != key => {
+            master.info_at().is_some() && lineage.held(node.info(), master.history()).is_none()
+        }
+        Some(_) => lineage.shared(node.info(), &past.replication_id).is_none(),
+        None => false,
+    };
+    if node.has_synced() && !node.past().is_some_and(is_in_vain) {
+        fleet.nodes[key].mark_whole();
+    }
+}
+
+pub fn on_master_info(fleet: &mut Fleet, master: NodeKey, sent_at: Instant) {
+    let info = fleet.nodes[master].info();
+    if info.loading {
+        fleet.schedule.probe_by(fleet.cx.now() + LOADING_ROUND);
+    } else if fleet.detector.trusts_master() && info.is_master() {
+        fleet.nodes.on_master_offset(info.offset, sent_at);
+    }
+}
+
+pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
+    let master = &fleet.nodes[key];
+    // One that shows no past stays in doubt, since the replica that has one may answer late.
+    let is_settled = fleet.detector.trusts_master() && !is_blank(master.info());
+    // Without an earlier run to compare with, the replicas must be heard first.
+    let is_early = master.past().is_none() && !fleet.startup.is_over();
+    if is_settled || is_early || !master.is_live() || master.info().loading {
+        return;
+    }
+    let survivor = fleet.replicas().find(|replica| holds_more(fleet, replica, master));
+    if survivor.is_none() && awaits_replicas(fleet, master) {
+        return;
+    }
+    let verdict = if survivor.is_some() { Standing::Lost } else { Standing::Trusted };
+    let is_news = fleet.detector.standing != verdict;
+    let must_fence = match survivor.map(|survivor| survivor.address().clone()) {
+        Some(survivor) if is_news => {
+            let master = master.address();
+            fleet.cx.warn(format!("master {master} restarted without data that {survivor} holds"));
+            true
+        }
+        Some(_) => master.takes_orders(&fleet.cx, fleet.cx.timing().step),
+        None if master.info().is_master() => {
+            fleet.nodes[key].mark_whole();
+            false
+        }
+        // An old configuration file is about to make it sync from a node that lacks its data.
+        None => is_news && master.past().is_some(),
+    };
+    fleet.detector.standing = verdict;
+    let master = &mut fleet.nodes[key];
+    // This cannot wait for an election, and needs none: it destroys nothing.
+    if must_fence && fleet.cx.is_peer() && !master.is_fenced() && !master.is_linked() {
+        master.order(&mut fleet.cx, Order::Fence);
+        master.order(&mut fleet.cx, Order::DropReplicas);
+    }
+}
+
+/// What a replica said before the restart may be from before the master's last writes.
+fn awaits_replicas(fleet: &Fleet, master: &Node) -> bool {
+    let is_awaited = |replica: &Node| {
+        let is_worth_it = replica.endpoint().is_prompt(&fleet.cx)
+            || (replica.is_live() && is_blank(master.info()));
+        is_worth_it && !replica.answered_since(master.placed_at())
+    };
+    fleet.detector.standing == Standing::Untried
+        && master.past().is_some()
+        && fleet.replicas().any(is_awaited)
+}
+
+/// Whether `replica` holds data that `master` cannot prove to have.
+fn holds_more(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
+    let (lineage, is_strict) = (fleet.nodes.lineage(), fleet.cx.policy().is_strict());
+    if replica.info().replication_id == master.info().replication_id {
+        return false;
+    }
+    if is_emptied(fleet, replica, master) {
+        return true;
+    }
+    let Some(past) = master.past() else { return false };
+    let Some(held) = lineage.shared(replica.info(), &past.replication_id) else { return false };
+    // What we last read from the replica may be older than what it holds.
+    let is_current = replica.answered_since(master.placed_at());
+    let held = if is_current { held } else { held.max(past.offset) };
+    // A branch that we never saw hides its descent, but offsets only grow along a lineage.
+    let unseen_branch = master.info().previous_history.as_ref().map(|(_, offset)| *offset);
+    let proven = lineage.shared(master.info(), &past.replication_id).or(unseen_branch);
+    proven < Some(held)
+        && (is_strict || (!replica.is_down() && replica.info().keys.max(past.keys) > 0))
+        && (could_take_over(fleet, replica) || !seems_whole(past, master.info(), is_strict))
+}
+
+/// An empty master beside a replica with data shows a restart even to one who never saw the
+/// earlier run. But a master also drops its history once no replica has been attached for
+/// `repl-backlog-ttl`, and its keys may just have been deleted.
+fn is_emptied(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
+    let (theirs, its, lineage) = (replica.info(), master.info(), fleet.nodes.lineage());
+    let has_outlasted_the_link = master.past().is_none()
+        && its.offset >= theirs.offset
+        && matches!(replica.link(), Some(UpstreamLink::Down(seconds)) if seconds < its.uptime);
+    is_blank(its)
+        && (fleet.cx.policy().is_strict() || (replica.is_live() && fleet.follows_master(replica)))
+        && theirs.keys > 0
+        && replica.memory() == Memory::Whole
+        && !lineage.descends(theirs, &its.replication_id)
+        && !lineage.descends(its, &theirs.replication_id)
+        && !has_outlasted_the_link
+}
+
+/// Stock Sentinels see no reason to replace a master that answers.
+fn could_take_over(fleet: &Fleet, replica: &Node) -> bool {
+    (fleet.cx.is_peer() || fleet.voters.iter().any(Voter::is_peer))
+        && (replica.priority() > 0 || fleet.cx.policy().is_strict())
+}
+
+fn is_blank(info: &Info) -> bool {
+    info.keys == 0 && info.previous_history.is_none()
+}
+
+fn seems_whole(past: &Info, now: &Info, is_strict: bool) -> bool {
+    let has_as_many_keys = now.keys >= past.keys.max(1);
+    match (now.append_only, is_strict) {
+        (true, false) => now.keys > 0,
+        (true, true) => has_as_many_keys,
+        (false, false) => has_as_many_keys && past.unsaved_changes == 0,
+        (false, true) => false,
+    }
+}

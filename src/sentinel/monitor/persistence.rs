@@ -1,0 +1,71 @@
+//! Turns the state file's content into a fleet, and back.
+
+use super::context::Context;
+use super::detector::Detector;
+use super::durable::{Authority, Durable};
+use super::fleet::Fleet;
+use super::mastership::Startup;
+use super::members::{Node, Nodes, Voters};
+use super::probing::Schedule;
+use super::timeline::Timeline;
+use super::{discovery, lease};
+use crate::net::Address;
+use crate::sentinel::state::GroupState;
+
+pub fn restore(cx: Context, state: GroupState) -> Fleet {
+    let (now, mut nodes) = (cx.now(), Nodes::default());
+    let source = |address: &Address| discovery::source_of_hearsay(&cx.policy().nodes, address);
+    let master =
+        state.master.as_ref().and_then(|at| nodes.watch(now, at.clone().into(), source(at)));
+    if let Some(master) = master {
+        nodes.admit(master);
+    }
+    let mut fleet = Fleet {
+        nodes,
+        voters: Voters::new(state.voters.is_empty()),
+        durable: Durable::new(now, &state, master),
+        detector: Detector::default(),
+        startup: Startup::new(now),
+        schedule: Schedule::new(now),
+        timeline: Timeline::default(),
+        cx,
+    };
+    for replica in &state.replicas {
+        let source = discovery::source_of_hearsay(&fleet.cx.policy().nodes, replica);
+        discovery::enrol(&mut fleet, replica, source);
+    }
+    let own_id = fleet.cx.identity().id;
+    for (id, address) in state.voters.into_iter().filter(|(id, _)| *id != own_id) {
+        fleet.voters.add(now, Some(id), address);
+    }
+    discovery::warn_of_foreign_seeds(&mut fleet);
+    discovery::plant_seeds(&mut fleet);
+    let vote = fleet.durable.latest_vote();
+    lease::note_vote(&mut fleet, vote, false);
+    fleet
+}
+
+pub fn save_if_changed(fleet: &mut Fleet) {
+    if fleet.nodes.take_changes() | fleet.voters.take_changes() {
+        fleet.durable.note_new_members();
+    }
+    if !fleet.durable.must_save() {
+        return;
+    }
+    // A stock Sentinel may restart from what is saved, so the setting on names holds here too.
+    let address = |node: &Node| match fleet.cx.policy().master.announce_hostnames {
+        Some(_) => fleet.announced(node.key()),
+        None => node.address().clone(),
+    };
+    // An observer's guess from the nodes' roles must not come back as an epoch's word.
+    let is_settled = fleet.cx.is_peer() || fleet.durable.authority() != Authority::Roles;
+    let voters =
+        fleet.voters.iter().filter_map(|voter| Some((voter.id()?, voter.address().clone())));
+    let members = GroupState {
+        master: fleet.master().filter(|_| is_settled).map(address),
+        replicas: fleet.replicas().map(address).collect(),
+        voters: voters.collect(),
+        ..GroupState::default()
+    };
+    fleet.durable.save(&mut fleet.cx, members);
+}
