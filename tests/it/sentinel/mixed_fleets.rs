@@ -37,7 +37,10 @@ fn mixed(peers: usize, stock: &[Flavor]) -> FleetBuilder {
 
 /// Our peers only vote, so a stock Sentinel has to lead.
 fn led_by_stock(builder: FleetBuilder, rounds: i64) {
-    let fleet = fail_over(builder.quorum(1).group("down-after", NEVER).start(), rounds);
+    let fleet = fail_over(
+        builder.quorum(1).group("down-after", NEVER).group("fast-failover", false).start(),
+        rounds,
+    );
     assert!(fleet.peers.iter().all(|peer| !peer.log().contains("+elected-leader")));
 }
 

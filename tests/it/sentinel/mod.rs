@@ -19,7 +19,7 @@ use crate::support::{Client, Fleet, FleetBuilder, MASTER_NAME, Proxy, Value, wai
 
 /// Without stock Sentinels, nothing needs a longer one.
 const QUICK: Duration = Duration::from_millis(400);
-/// A voter with this `down-after` votes, but never stands.
+/// A voter with this `down-after`, and without `fast-failover`, votes, but never stands.
 const NEVER: &str = "1h";
 
 fn three_peers() -> FleetBuilder {

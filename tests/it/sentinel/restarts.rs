@@ -5,7 +5,7 @@ use crate::support::{Flavor, Server};
 
 /// Only what a restart reveals can cause a failover.
 fn patient() -> FleetBuilder {
-    Fleet::builder().down_after(Duration::from_secs(60))
+    Fleet::builder().down_after(Duration::from_secs(60)).group("fast-failover", false)
 }
 
 fn fill(fleet: &Fleet) -> Client {

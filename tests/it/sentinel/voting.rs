@@ -6,7 +6,7 @@ use crate::support::{ProxyConfig, Server, Signal, holds_for};
 #[test]
 fn with_one_of_two_stock_sentinels_dead_its_vote_decides() {
     let mut fleet = Fleet::builder().stock_sentinels(2).quorum(1).start();
-    fleet.peers.push(fleet.peer().group("down-after", NEVER).start());
+    fleet.peers.push(fleet.peer().group("down-after", NEVER).group("fast-failover", false).start());
     fleet.wait_settled();
     fleet.sentinels[1].kill();
 
