@@ -109,6 +109,7 @@ fn add_group(page: &mut Exposition, group: &GroupView) {
     let epoch = shards().map(|shard| shard.config_epoch).max().unwrap_or(0);
     let gauges = [
         ("proxy_ready", "Whether the group can serve requests.", group.ready.into()),
+        ("proxy_problems", "Problems that the status lists.", group.problems.len() as u64),
         ("proxy_config_epoch", "Epoch of the master; in a cluster, the highest.", epoch),
         ("proxy_current_epoch", "Highest election epoch heard.", group.current_epoch),
         ("proxy_good_replicas", "Replicas within the lag limit; in a cluster, the fewest.", good),
@@ -147,9 +148,11 @@ fn add_election(page: &mut Exposition, name: &str, election: &ElectionStatus) {
         page.gauge("proxy_voters", "Known voters.", &[master, ("state", state)], count as f64);
     }
     let blocked = election.blocked.is_some();
+    let is_possible = election.foresight.is_none() && election.margin >= 0;
     let gauges = [
         ("proxy_votes_needed", "Votes that elect a leader.", election.votes_needed as f64),
         ("proxy_voter_margin", "Voters that can still be lost.", election.margin as f64),
+        ("proxy_failover_possible", "Whether a failover would succeed now.", is_possible.into()),
         ("proxy_failover_blocked", "Whether a due failover cannot go ahead.", blocked.into()),
     ];
     for (name, help, value) in gauges {

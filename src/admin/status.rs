@@ -4,9 +4,11 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use super::Group;
-use crate::report::{ElectionStatus, FailoverRecord, GroupStatus, ShardStatus, Traffic};
-use crate::routing::{Shard, Verdict};
+use super::{Group, Health, Problem, problems};
+use crate::report::{
+    ElectionStatus, FailoverRecord, GroupStatus, SeedStatus, ShardStatus, Traffic, Trouble,
+};
+use crate::routing::{Shard, Verdict, WaitReason};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -19,6 +21,12 @@ pub struct Status {
     pub reload_error: Option<String>,
     pub restart_needed: Vec<String>,
     pub groups: Vec<GroupView>,
+    /// The worst of the process and its groups.
+    #[serde(default)]
+    pub health: Health,
+    /// Of the process. Each group has its own.
+    #[serde(default)]
+    pub problems: Vec<Problem>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -40,6 +48,15 @@ pub struct GroupView {
     pub master_switches: u64,
     pub failover_seconds: f64,
     pub failovers: Vec<FailoverRecord>,
+    #[serde(default)]
+    pub seeds: Vec<SeedStatus>,
+    #[serde(default)]
+    pub troubles: Vec<Trouble>,
+    #[serde(default)]
+    pub health: Health,
+    /// Every trouble above, and what follows from the states of the gate, nodes and voters.
+    #[serde(default)]
+    pub problems: Vec<Problem>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,6 +70,7 @@ pub struct ShardView {
 pub struct GateView {
     pub state: GateState,
     pub reason: Option<String>,
+    pub fix: Option<String>,
 }
 
 /// What happens to a write now.
@@ -74,21 +92,51 @@ impl GateState {
             Self::Refusing => "refusing",
         }
     }
+
+    pub(super) fn fate_of_writes(self) -> &'static str {
+        match self {
+            Self::Open => "writes pass",
+            Self::Holding => "writes wait",
+            Self::Refusing => "writes are refused",
+        }
+    }
 }
 
 impl GateView {
     fn of(shard: Option<&Shard>, replicas_needed: usize, now: Instant) -> Self {
-        let verdict = shard.filter(|it| it.master.is_some()).map(|it| it.gate.verdict(now));
-        let (state, reason) = match verdict {
-            Some(Verdict::Open) => return Self { state: GateState::Open, reason: None },
-            Some(Verdict::Wait(reason)) => (GateState::Holding, reason.to_string()),
+        let served = shard.filter(|shard| shard.master.is_some());
+        let (state, reason, fix) = match served.map(|shard| shard.gate.verdict(now)) {
+            Some(Verdict::Open) => return Self { state: GateState::Open, reason: None, fix: None },
+            Some(Verdict::Wait(reason @ WaitReason::Lease)) => (
+                GateState::Holding,
+                reason.to_string(),
+                "let this proxy reach a majority of the voters, or every replica",
+            ),
+            Some(Verdict::Wait(reason)) => {
+                (GateState::Holding, reason.to_string(), "wait; this ends by itself")
+            }
             Some(Verdict::Refuse) => (
                 GateState::Refusing,
                 format!("too few good replicas (min-replicas-to-write is {replicas_needed})"),
+                "bring a replica back, or lower that key and send SIGHUP",
             ),
-            None => (GateState::Holding, "there is no usable master".to_owned()),
+            None => (
+                GateState::Holding,
+                "there is no usable master".to_owned(),
+                "mend the problems that follow, or wait for the failover",
+            ),
         };
-        Self { state, reason: Some(reason) }
+        Self { state, reason: Some(reason), fix: Some(fix.to_owned()) }
+    }
+}
+
+impl Status {
+    /// Fills in `health` and `problems` from the rest.
+    pub(super) fn diagnosed(mut self) -> Self {
+        self.problems = problems::of_process(&self);
+        let groups = self.groups.iter().map(|group| group.health);
+        self.health = groups.fold(Health::of(&self.problems), Health::max);
+        self
     }
 }
 
@@ -106,9 +154,10 @@ impl GroupView {
         let shards: Vec<ShardView> = shards
             .map(|(index, status)| ShardView::new(status, gate(table.shards.get(index))))
             .collect();
-        let worst =
-            serving(&shards, group.follower.is_some()).map(|it| &it.gate).max_by_key(|it| it.state);
-        Self {
+        let worst = serving(&shards, group.follower.is_some())
+            .map(|shard| &shard.gate)
+            .max_by_key(|gate| gate.state);
+        let mut view = Self {
             name: settings.name.clone(),
             kind: if group.follower.is_some() { "cluster" } else { "master" }.to_owned(),
             listen: settings.listen.iter().map(|listen| listen.address.to_string()).collect(),
@@ -123,7 +172,14 @@ impl GroupView {
             master_switches: status.master_switches,
             failover_seconds: status.failover_seconds,
             failovers: status.failovers,
-        }
+            seeds: status.seeds,
+            troubles: status.troubles,
+            health: Health::Healthy,
+            problems: Vec::new(),
+        };
+        view.problems = problems::of_group(&view);
+        view.health = Health::of(&view.problems);
+        view
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::{Instant, SystemTime};
 
 use super::status::{GroupView, Status};
 use crate::cluster::Follower;
-use crate::config::{GroupSettings, Limits, Role};
+use crate::config::{GroupKind, GroupSettings, Limits, Role};
 use crate::frontend::Workers;
 use crate::report::Traffic;
 use crate::routing::Routes;
@@ -46,9 +46,15 @@ impl Watched {
 
     /// A group without a data port is ready once it has a master.
     fn is_ready(&self, group: &Group) -> bool {
+        let table = group.routes.load();
+        let reads_need_lease =
+            matches!(&group.settings.kind, GroupKind::Master(master) if !master.stale_reads);
+        let has_lease = || table.shards.iter().all(|shard| shard.gate.lease.holds(Instant::now()));
         match group.settings.listen {
-            Some(_) => self.workers.is_ready(&group.settings.name),
-            None => group.routes.load().is_ready(),
+            Some(_) => {
+                self.workers.is_ready(&group.settings.name) && (!reads_need_lease || has_lease())
+            }
+            None => table.is_ready(),
         }
     }
 
@@ -60,7 +66,11 @@ impl Watched {
             let name = &group.settings.name;
             let status = match &group.follower {
                 Some(follower) => follower.status(),
-                None => monitored.iter().find(|it| it.name == *name).cloned().unwrap_or_default(),
+                None => monitored
+                    .iter()
+                    .find(|status| status.name == *name)
+                    .cloned()
+                    .unwrap_or_default(),
             };
             let traffic = traffic.entry(name.clone()).or_default();
             GroupView::new(group, status, traffic, self.is_ready(group), now)
@@ -76,7 +86,9 @@ impl Watched {
             reload_error: self.reload_error.borrow().clone(),
             restart_needed: self.restart_needed.borrow().iter().map(|&key| key.into()).collect(),
             groups,
+            health: Default::default(),
+            problems: Vec::new(),
         };
-        (status, traffic)
+        (status.diagnosed(), traffic)
     }
 }

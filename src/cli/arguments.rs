@@ -14,7 +14,8 @@ Examples:
   proxy --config proxy.toml --take-over       Replace the running one, refusing no connection
   proxy sentinel.conf --sentinel              Run in a stock Sentinel's place
   proxy check --config proxy.toml             Validate, and print the effective settings
-  proxy status --config proxy.toml            Show masters, voters and the write gate
+  proxy doctor --config proxy.toml            Examine the fleet, changing nothing
+  proxy status --config proxy.toml            Show what is wrong, the masters and the voters
   proxy switchover mymaster                   Move the master, losing no write
   proxy import sentinel.conf > proxy.toml     Convert a stock Sentinel's file
 
@@ -50,7 +51,17 @@ pub enum Command {
     /// Validate the file, touching no network, and print the effective settings
     Check,
 
-    /// Show the masters, replicas, voters, epochs and write gates of a running proxy
+    /// Examine the nodes and voters, changing nothing, and exit with 1 if there is a fault
+    ///
+    /// Says whether every server can be reached, whether a failover would succeed, what each kind
+    /// of failure can lose, and what is set to hurt later. It needs no running proxy.
+    Doctor {
+        /// Print the findings as JSON
+        #[arg(long)]
+        json: bool,
+    },
+
+    /// Show a running proxy's problems, masters, replicas, voters and write gates
     Status {
         /// Print the JSON of /status
         #[arg(long)]
@@ -66,6 +77,11 @@ pub enum Command {
         /// The replica to promote [default: the best one]
         #[arg(long, value_name = "ADDR", value_parser = node_address)]
         to: Option<Address>,
+
+        /// Promote even without a working master, a fit replica or a majority. This can lose
+        /// writes, and says which
+        #[arg(long)]
+        force: bool,
     },
 
     /// Make this proxy forget a voter or a replica that is gone for good
@@ -76,6 +92,10 @@ pub enum Command {
 
         /// Its address, or a voter's id, as `proxy status` shows it
         member: String,
+
+        /// Let go of a replica that is still running, so that it can be detached
+        #[arg(long)]
+        force: bool,
     },
 
     /// Print the proxy.toml that is equivalent to a sentinel.conf

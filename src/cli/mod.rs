@@ -1,6 +1,8 @@
 //! The command line.
 
+mod admin_port;
 mod arguments;
+mod doctor;
 mod import;
 mod remote;
 mod status;
@@ -23,8 +25,9 @@ enum Failure {
     Other(String),
     #[error(transparent)]
     Io(#[from] io::Error),
-    #[error("see the log")]
-    Logged,
+    /// The log or the output has said why.
+    #[error("see above")]
+    Reported,
 }
 
 /// Exits with 2 for a bad file or bad arguments, and with 1 for any other failure.
@@ -32,7 +35,7 @@ pub fn main() -> ExitCode {
     match execute(Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(Failure::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
-        Err(Failure::Logged) => ExitCode::FAILURE,
+        Err(Failure::Reported) => ExitCode::FAILURE,
         Err(failure) => {
             failure.to_string().lines().for_each(|line| note("error", line));
             ExitCode::from(if matches!(failure, Failure::File(_)) { 2 } else { 1 })
@@ -45,12 +48,25 @@ fn execute(Arguments { config: path, take_over, command }: Arguments) -> Result<
         None => {
             let loaded = config::load(&path, Purpose::Run)?;
             let started = server::run(server::Options { config_path: path, take_over }, loaded)?;
-            return if started { Ok(()) } else { Err(Failure::Logged) };
+            return if started { Ok(()) } else { Err(Failure::Reported) };
         }
         Some(Command::Check) => check(&path)?,
         Some(Command::Status { json }) => status::show(&path, json)?,
-        Some(Command::Switchover { name, to }) => remote::switchover(&path, &name, to)?,
-        Some(Command::Forget { name, member }) => remote::forget(&path, &name, &member)?,
+        Some(Command::Doctor { json }) => {
+            let examination = doctor::examine(&path, json)?;
+            if examination.has_faults {
+                // A reader that has gone must not turn a fault into a success.
+                let _ = io::stdout().write_all(examination.output.as_bytes());
+                return Err(Failure::Reported);
+            }
+            examination.output
+        }
+        Some(Command::Switchover { name, to, force }) => {
+            remote::switchover(&path, &name, to, force)?
+        }
+        Some(Command::Forget { name, member, force }) => {
+            remote::forget(&path, &name, &member, force)?
+        }
         Some(Command::Import { file, listen, state_file }) => {
             import::import(&file, &listen, state_file.as_deref())?
         }

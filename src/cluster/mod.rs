@@ -17,5 +17,4 @@ mod topology;
 mod tracker;
 
 pub use follower::Follower;
-#[cfg(any(fuzzing, test))]
 pub use nodes::View;

@@ -21,7 +21,7 @@ const MOST_THREADS: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Run,
-    /// To log in to a running proxy's Sentinel port.
+    /// To log in to a running proxy's Sentinel port. Mistakes become warnings.
     Command,
     /// To find a running proxy's admin port. Mistakes become warnings.
     Locate,
@@ -54,8 +54,11 @@ pub fn load(path: &Path, purpose: Purpose) -> Result<Loaded, Problems> {
     };
     let file = TextFile::read(path).map_err(unreadable)?;
     let absolute = std::path::absolute(path).map_err(unreadable)?;
-    let table = DeTable::parse(&file.text)
-        .map_err(|error| Problems::new(path, [syntax_problem(&file, &error)]))?;
+    let (table, syntax_errors) = DeTable::parse_recoverable(&file.text);
+    let syntax = syntax_errors.first().map(|error| syntax_problem(&file, error));
+    if purpose == Purpose::Run && syntax.is_some() {
+        return Err(Problems::new(path, syntax));
+    }
 
     let (errors, warnings) = Default::default();
     let directory = absolute.parent().unwrap_or(&absolute);
@@ -64,9 +67,10 @@ pub fn load(path: &Path, purpose: Purpose) -> Result<Loaded, Problems> {
     let config = read(&mut root);
     let effective = root.finish();
     let errors = source.errors.take();
-    // The status is most wanted after a reload has refused this very file.
-    if purpose == Purpose::Locate {
-        return Ok(Loaded { config, effective, warnings: Problems::new(path, errors) });
+    // A running proxy is most in need of its commands after a reload has refused this very file.
+    if purpose != Purpose::Run {
+        let mistakes = syntax.map_or(errors, |syntax| vec![syntax]);
+        return Ok(Loaded { config, effective, warnings: Problems::new(path, mistakes) });
     }
     if !errors.is_empty() {
         return Err(Problems::new(path, errors));

@@ -35,6 +35,10 @@ impl Problems {
         Self { path: path.to_owned(), problems }
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Problem> {
+        self.problems.iter()
+    }
+
     /// One line for each problem.
     pub fn messages(&self) -> impl Iterator<Item = String> {
         self.problems.iter().map(|Problem { line, cause, fix }| {

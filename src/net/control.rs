@@ -1,13 +1,18 @@
 //! A RESP2 connection for control traffic. Callers bring their own time-outs.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 use std::{fmt, io};
 
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
 
 use super::{Address, AsyncStream, Dialer};
 use crate::resp::{self, Frame, FrameError, FrameReader};
+
+/// An alert that explains a failed write has arrived already, so this is only a bound.
+const ALERT_WAIT: Duration = Duration::from_millis(10);
 
 /// Text that must not reach a log, an error or a page.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -90,8 +95,16 @@ impl ControlConnection {
 
     /// Writes commands that [`resp::put_command`] encoded.
     pub async fn send(&mut self, encoded: &[u8]) -> Result<(), ControlError> {
-        self.stream.write_all(encoded).await?;
-        Ok(self.stream.flush().await?)
+        let writing = async {
+            self.stream.write_all(encoded).await?;
+            self.stream.flush().await
+        };
+        let Err(error) = writing.await else { return Ok(()) };
+        // A server that refuses our certificate sends an alert and closes. Only the alert says why.
+        match timeout(ALERT_WAIT, self.stream.read_buf(&mut self.input)).await {
+            Ok(Err(alert)) if alert.kind() == io::ErrorKind::InvalidData => Err(alert.into()),
+            _ => Err(error.into()),
+        }
     }
 
     /// The next reply or message. Cancel-safe.

@@ -78,14 +78,11 @@ impl Trouble {
                 format!("set `password` or `password-file` in {table}"),
             ),
             "WRONGPASS" => Self::new(
-                "it refuses our login",
-                format!("correct `username` and `password` in {table}, or enable that user on it"),
+                "it refused the username and password",
+                format!("correct them in {table}, or enable that user on it"),
             ),
             "NOPERM" if detail.contains("to run the") => Self::missing_rights(&[&command]),
-            "NOPERM" => Self::new(
-                "our user may not use the channel on which voters meet",
-                "grant it `&__sentinel__:hello` with ACL SETUSER",
-            ),
+            "NOPERM" => Self::missing_channel(),
             "DENIED" => Self::new(
                 "it is in protected mode, and refuses other hosts",
                 format!("give it a password, and set the same in {table}"),
@@ -100,14 +97,13 @@ impl Trouble {
                 "it has too many clients",
                 "raise its `maxclients`, or find who holds them with CLIENT LIST",
             ),
-            _ if detail.contains("cluster support disabled") => Self::not_a_cluster(),
+            _ if detail.contains("cluster support disabled") => {
+                Self::new("it has cluster support disabled", Self::not_a_cluster().fix)
+            }
             // The rest of this error repeats the arguments, which can hold a password.
             _ if detail.starts_with("unknown command") => match (target, command.as_str()) {
                 (Target::Voter, "sentinel") => Self::node_in_sentinels(),
-                _ => Self::new(
-                    format!("it has no command `{command}`"),
-                    "remove that `rename-command` from its file, and use an ACL instead",
-                ),
+                _ => Self::missing_command(&command),
             },
             _ => return None,
         })
@@ -125,6 +121,20 @@ impl Trouble {
         Self::new(
             format!("our user may not run `{}`", commands.join("`, `")),
             format!("grant it `{}` with ACL SETUSER, on every server", rules.join(" ")),
+        )
+    }
+
+    pub fn missing_channel() -> Self {
+        Self::new(
+            "our user may not use the channel on which voters meet",
+            "grant it `&__sentinel__:hello` with ACL SETUSER",
+        )
+    }
+
+    pub fn missing_command(command: &str) -> Self {
+        Self::new(
+            format!("it has no command `{command}`"),
+            "remove that `rename-command` from its file, or tell the proxy the new name",
         )
     }
 

@@ -15,5 +15,4 @@ mod simulation;
 pub mod state;
 
 pub use handle::{Sentinel, StartError};
-#[cfg(any(fuzzing, test))]
-pub use hello::Hello;
+pub use hello::{HELLO_CHANNEL, Hello};

@@ -1,47 +1,40 @@
-// Draws /status once a second. Strings only ever become text nodes, never markup.
+// Draws /status once a second.
+
+import { charts } from "./charts.js";
+import { code, element, faint, number, prose, state, table } from "./elements.js";
 
 /**
- * @typedef {Node | string | null | false} Child
- * @typedef {"good" | "wary" | "bad"} Tone
+ * @typedef {import("./elements.js").Child} Child
+ * @typedef {import("./elements.js").Tone} Tone
+ * @typedef {import("./charts.js").Sample} Sample
+ * @typedef {"healthy" | "degraded" | "failing"} Health
+ * @typedef {{health: Health, subject: string, cause: string, fix: string}} Problem
  * @typedef {{state: "open" | "holding" | "refusing", reason: ?string}} Gate
  * @typedef {{address: string, up: boolean, state: string, offset: ?number,
  *   lag_seconds: ?number}} Server
  * @typedef {{master: ?Server, replicas: Server[], config_epoch: number, good_replicas: number,
  *   slots: number[][], gate: Gate}} Shard
- * @typedef {{voters: {id: string, address: string, up: boolean, myself: boolean}[],
- *   quorum: number, votes_needed: number, margin: number, blocked: ?string}} Election
+ * @typedef {{voters: {id: string, address: string, up: boolean, myself: boolean, kind: ?string}[],
+ *   quorum: number, votes_needed: number, margin: number, blocked: ?string,
+ *   foresight: ?object}} Election
  * @typedef {{started_unix_ms: number, epoch: number, from: string, to: ?string, outcome: string,
  *   phases: {name: string, milliseconds: number}[]}} Failover
  * @typedef {{name: string, kind: string, listen: string, read_listen: ?string, ready: boolean,
  *   clients: number, held_requests: number, gate: Gate, current_epoch: number, shards: Shard[],
- *   election: ?Election, master_switches: number, failovers: Failover[]}} Group
+ *   election: ?Election, master_switches: number, failovers: Failover[], health: Health,
+ *   problems: Problem[]}} Group
  * @typedef {{version: string, role: string, uptime_seconds: number, draining: boolean,
- *   reload_error: ?string, restart_needed: string[], groups: Group[]}} Status
+ *   health: Health, problems: Problem[], groups: Group[]}} Status
  */
 
 const REFRESH_MS = 1000;
+const TRAFFIC_REFRESH_MS = 2500;
 const TIMEOUT_MS = 5000;
 /** @type {Record<Gate["state"], Tone>} */
 const GATE_TONES = { open: "good", holding: "wary", refusing: "bad" };
+/** @type {Record<Health, Tone>} */
+const HEALTH_TONES = { healthy: "good", degraded: "wary", failing: "bad" };
 
-/** @type {(tag: string, style: string, ...children: Child[]) => HTMLElement} */
-function element(tag, style, ...children) {
-  const made = document.createElement(tag);
-  if (style) made.className = style;
-  made.append(...children.filter(Boolean));
-  return made;
-}
-
-/** @type {(text: string) => HTMLElement} */
-const code = (text) => element("code", "", text);
-/** @type {(...text: Child[]) => HTMLElement} */
-const faint = (...text) => element("span", "faint", ...text);
-/** @type {(tone: Tone, text: string) => HTMLElement} */
-const state = (tone, text) => element("span", `state ${tone}`, text);
-/** @type {(tone: Tone, text: string) => HTMLElement} */
-const notice = (tone, text) => element("p", `notice ${tone}`, text);
-/** @type {(value: ?number, unit?: string) => string} */
-const number = (value, unit = "") => (value === null ? "–" : value.toLocaleString("en") + unit);
 /** @type {(failover: Failover) => number} */
 const took = (failover) => failover.phases.reduce((sum, phase) => sum + phase.milliseconds, 0);
 
@@ -53,24 +46,30 @@ function uptime(seconds) {
   return `${Math.floor(seconds / 86400)} days`;
 }
 
-/** @type {(headings: string[], rows: Child[][]) => HTMLElement} */
-function table(headings, rows) {
-  const row = (tag, cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));
-  const body = rows.map((cells) => row("td", cells));
-  return element("table", "", row("th", headings), ...body);
+/** @type {(problem: Problem) => HTMLElement} */
+function notice({ health, subject, cause, fix }) {
+  const what = element("p", "", element("b", "", subject), ": ", ...prose(cause));
+  return element("div", `notice ${HEALTH_TONES[health]}`, what, element("p", "fix", faint("Fix: "), ...prose(fix)));
+}
+
+/** @type {(election: Election) => HTMLElement} */
+function foresight(election) {
+  if (election.blocked) return state("bad", "blocked");
+  return election.foresight || election.margin < 0 ? state("wary", "not assured") : state("good", "possible");
 }
 
 /** @type {(group: Group) => HTMLElement} */
 function figures(group) {
   const pairs = [
     ["Write gate", state(GATE_TONES[group.gate.state], group.gate.state)],
+    group.election && ["Failover", foresight(group.election)],
     ["Clients", number(group.clients)],
     ["Held requests", number(group.held_requests)],
     ["Current epoch", number(group.current_epoch)],
     ["Master switches", number(group.master_switches)],
   ];
   const pair = ([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value));
-  return element("dl", "", ...pairs.map(pair));
+  return element("dl", "", ...pairs.filter(Boolean).map(pair));
 }
 
 /** @type {(shard: Shard) => Child[][]} */
@@ -110,18 +109,19 @@ function topology(group) {
 
 /** @type {(election: Election) => Child[]} */
 function voters({ voters, quorum, votes_needed, margin }) {
-  if (voters.length === 0) return [element("h3", "", "Voters", faint("none known: no failover can happen"))];
+  if (voters.length === 0) return [element("h3", "", "Voters", faint("none known"))];
   const verdict =
     margin > 0 ? element("span", "good", `margin ${margin}`)
     : margin === 0 ? element("span", "wary", "margin 0: no voter to spare")
-    : element("span", "bad", `margin ${margin}: no failover can happen`);
+    : element("span", "bad", `margin ${margin}: too few are in reach`);
   const rows = voters.map((voter) => [
     element("span", "", code(voter.address), voter.myself && faint(" this proxy")),
     voter.up ? state("good", "up") : state("bad", "down"),
-    element("code", "faint id", voter.id),
+    voter.kind === "stock" ? "stock Sentinel" : (voter.kind ?? "–"),
+    element("code", "faint", voter.id),
   ]);
   const facts = faint(`quorum ${quorum} · votes needed: ${votes_needed} of ${voters.length}`);
-  return [element("h3", "", "Voters", facts, verdict), table(["Address", "State", "Id"], rows)];
+  return [element("h3", "", "Voters", facts, verdict), table(["Address", "State", "Kind", "Id"], rows)];
 }
 
 /** All bars share one scale. @type {(failover: Failover, longest: number) => HTMLElement} */
@@ -155,11 +155,16 @@ function timeline(failovers) {
   return [element("h3", "", "Failovers"), ...failovers.toReversed().map(entry)];
 }
 
-/** @type {(group: Group) => HTMLElement} */
-function section(group) {
-  const { gate, election } = group;
+/** @type {(group: Group) => string} */
+function condition({ ready, health }) {
+  if (!ready) return "not ready";
+  return { healthy: "ready", degraded: "degraded", failing: "not taking writes" }[health];
+}
+
+/** @type {(group: Group, samples: Sample[]) => HTMLElement} */
+function section(group, samples) {
   const reads = group.read_listen ? [", replica reads on ", code(group.read_listen)] : [];
-  const fate = gate.state === "holding" ? "Writes wait" : "Writes are refused";
+  const ports = [group.kind === "cluster" ? "cluster on " : "on ", code(group.listen), ...reads];
   return element(
     "section",
     "",
@@ -167,45 +172,68 @@ function section(group) {
       "header",
       "",
       element("h2", "", group.name),
-      group.ready ? state("good", "ready") : state("bad", "not ready"),
-      faint(group.kind === "cluster" ? "cluster on " : "on ", code(group.listen), ...reads),
+      state(HEALTH_TONES[group.health], condition(group)),
+      group.listen ? faint(...ports) : faint("no data port"),
     ),
+    ...group.problems.map(notice),
     figures(group),
-    gate.reason && notice(GATE_TONES[gate.state], `${fate}: ${gate.reason}.`),
-    election?.blocked && notice("bad", `The failover cannot go ahead: ${election.blocked}.`),
+    group.listen && charts(samples),
     ...topology(group),
-    ...(election ? voters(election) : []),
+    ...(group.election ? voters(group.election) : []),
     ...timeline(group.failovers),
   );
 }
 
-/** @type {(status: Status) => HTMLElement[]} */
-function page(status) {
-  const keys = status.restart_needed.join(", ");
-  return [
-    status.draining && notice("wary", "This proxy is draining and takes no new clients."),
-    status.reload_error && notice("bad", `The last reload changed nothing:\n${status.reload_error}`),
-    keys && notice("wary", `Only a restart applies: ${keys}.`),
-    ...status.groups.map(section),
-  ].filter(Boolean);
+/** @type {(status: Status) => string} */
+function verdict({ health, draining, problems, groups }) {
+  const [worst, ...others] = groups.filter((group) => group.health === "failing");
+  if (others.length > 0) return `${others.length + 1} groups are failing`;
+  if (worst) return `${worst.name} is ${condition(worst)}`;
+  if (draining) return "Draining";
+  if (health === "healthy") return "All is well";
+  const count = groups.reduce((sum, group) => sum + group.problems.length, problems.length);
+  return `Serving, with ${count} ${count === 1 ? "problem" : "problems"}`;
 }
 
-/** @returns {Promise<void>} */
-async function refresh() {
-  const [main, lost, summary] = ["main", "#lost", "#summary"].map((it) => document.querySelector(it));
+/** Also in the title, for a tab in the background. @type {(tone: Tone, text: string) => void} */
+function announce(tone, text) {
+  const headline = document.querySelector("h1");
+  if (headline.textContent !== text) headline.textContent = text;
+  headline.className = tone;
+  document.title = `${text} · sentinel-proxy`;
+}
+
+/** Groups in trouble come first. @type {(status: Status, traffic: Map<string, Sample[]>) => HTMLElement[]} */
+function page(status, traffic) {
+  const groups = ["failing", "degraded", "healthy"].flatMap((health) =>
+    status.groups.filter((group) => group.health === health),
+  );
+  return [...status.problems.map(notice), ...groups.map((group) => section(group, traffic.get(group.name) ?? []))];
+}
+
+/** @type {(path: string) => Promise<any>} */
+const load = async (path) => (await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) })).json();
+
+/** @type {(traffic: Map<string, Sample[]>, trafficAt: number) => Promise<void>} */
+async function refresh(traffic, trafficAt) {
+  const main = document.querySelector("main");
   try {
+    if (performance.now() - trafficAt > TRAFFIC_REFRESH_MS) {
+      [traffic, trafficAt] = [new Map(Object.entries(await load("traffic"))), performance.now()];
+    }
     /** @type {Status} */
-    const status = await (await fetch("status", { signal: AbortSignal.timeout(TIMEOUT_MS) })).json();
-    summary.replaceChildren(faint(`${status.version} · ${status.role} · up ${uptime(status.uptime_seconds)}`));
+    const status = await load("status");
+    const facts = `${status.version} · ${status.role} · up ${uptime(status.uptime_seconds)}`;
+    document.querySelector("#summary").textContent = facts;
+    announce(HEALTH_TONES[status.health], verdict(status));
     // Redrawing would drop a selection that someone is about to copy.
-    if (getSelection().isCollapsed) main.replaceChildren(...page(status));
-    lost.hidden = true;
+    if (getSelection().isCollapsed) main.replaceChildren(...page(status, traffic));
+    main.classList.remove("stale");
   } catch {
-    if (lost.hidden) lost.textContent = `The proxy has not answered since ${new Date().toLocaleString("sv")}.`;
-    lost.hidden = false;
+    if (!main.classList.contains("stale")) announce("bad", `No answer since ${new Date().toLocaleString("sv")}`);
+    main.classList.add("stale");
   }
-  main.classList.toggle("stale", !lost.hidden);
-  setTimeout(refresh, REFRESH_MS);
+  setTimeout(refresh, REFRESH_MS, traffic, trafficAt);
 }
 
-refresh();
+refresh(new Map(), -Infinity);

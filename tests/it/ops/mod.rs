@@ -2,11 +2,14 @@
 
 mod access;
 mod config;
+mod doctor;
 mod exhaustion;
 mod import;
 mod install;
 mod lifecycle;
+mod manual;
 mod metrics;
+mod mistakes;
 pub mod pki;
 mod reload;
 mod status;

@@ -14,6 +14,8 @@ use super::*;
 /// The only name in its certificate.
 pub const NAME: &str = "redis.internal";
 
+const REQUEST: &str = "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256";
+
 /// Holds `ca.crt`, and `leaf.crt` with `leaf.key` for servers and clients alike.
 pub struct Pki(TempDir);
 
@@ -25,11 +27,33 @@ impl Pki {
              -addext subjectAltName=DNS:{NAME} -addext basicConstraints=CA:FALSE"
         );
         for arguments in ["-keyout ca.key -out ca.crt -subj /CN=authority", &leaf] {
-            let mut openssl = Command::new("openssl");
-            openssl.args("req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256".split(' '));
-            stdout(openssl.args(arguments.split(' ')).current_dir(&pki.0).output().unwrap());
+            pki.openssl(&format!("{REQUEST} {arguments}"));
         }
         pki
+    }
+
+    /// One certificate, as the usual one-line recipe makes it: marked as an authority, and without
+    /// an alternative name.
+    pub fn self_signed() -> Self {
+        let pki = Self(tempfile::tempdir().unwrap());
+        pki.openssl(&format!("{REQUEST} -keyout leaf.key -out leaf.crt -subj /CN=redis"));
+        std::fs::copy(pki.path("leaf.crt"), pki.path("ca.crt")).unwrap();
+        pki
+    }
+
+    /// Signs a self-signed certificate again, valid for the present second only.
+    pub fn expired(self) -> Self {
+        self.openssl("x509 -in leaf.crt -signkey leaf.key -days 0 -out ca.crt");
+        std::fs::copy(self.path("ca.crt"), self.path("leaf.crt")).unwrap();
+        let second = || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+        let signed = second();
+        wait_until("it to expire", || second() > signed);
+        self
+    }
+
+    fn openssl(&self, arguments: &str) {
+        let mut openssl = Command::new("openssl");
+        stdout(openssl.args(arguments.split(' ')).current_dir(&self.0).output().unwrap());
     }
 
     pub fn path(&self, file: &str) -> String {

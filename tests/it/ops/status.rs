@@ -1,9 +1,11 @@
 //! `proxy status`, the page, and the commands that change a fleet.
 
+use std::time::Duration;
+
 use super::*;
 
 /// The page's markup, after Chromium has run its script.
-fn rendered(proxy: &Proxy) -> String {
+pub fn rendered(proxy: &Proxy) -> String {
     let profile = tempfile::tempdir().unwrap();
     let mut chromium = Command::new("chromium");
     chromium.args([
@@ -41,7 +43,21 @@ fn status_and_the_page_tell_of_a_failover_and_a_lost_voter() {
     let rows =
         [format!("master {new} online"), format!("{lost} DOWN"), format!("{old} {new} switched")];
     assert_has(&table, &[reason, "2 of 3 up", "margin 0", phase, &rows[0], &rows[1], &rows[2]]);
-    assert_has(&rendered(proxy), &[reason, "margin 0", &lost, &format!("{old} → {new}"), phase]);
+    assert_has(
+        &rendered(proxy),
+        &[
+            reason,
+            "margin 0",
+            &lost,
+            &format!("{old} → {new}"),
+            phase,
+            "\"bad\">mymaster is not taking writes</h1>",
+        ],
+    );
+    assert_has(
+        &table,
+        &["ready, but NOT TAKING WRITES", "! writes are refused", "Fix: bring a replica"],
+    );
     assert_eq!(proxy.metric("proxy_voter_margin"), 0.);
     assert_eq!(proxy.metric_with("proxy_voters", &[("state", "down")]), Some(1.));
 
@@ -51,6 +67,49 @@ fn status_and_the_page_tell_of_a_failover_and_a_lost_voter() {
         proxy.cli(&["forget", MASTER_NAME, &lost]).status.success()
     });
     assert_eq!(proxy.metric("proxy_voters"), 2.);
+}
+
+#[test]
+fn the_headline_turns_when_a_replica_is_lost_and_the_charts_show_traffic() {
+    let mut fleet = Fleet::builder().peers(1).start();
+    let proxy = &fleet.peers[0];
+    wait_until("all to be well", || proxy.status()["health"] == "healthy");
+    let mut client = proxy.client();
+    wait_until("a sample with traffic", || {
+        assert_eq!(client.call("SET k v"), "OK");
+        let traffic: serde_json::Value = proxy.get("/traffic").body.parse().unwrap();
+        let latest = traffic[MASTER_NAME].as_array().and_then(|samples| samples.last());
+        latest.is_some_and(|sample| {
+            sample["commands_per_second"].as_f64() > Some(0.) && sample["p99_micros"].is_u64()
+        })
+    });
+    let lines = ["<path class=\"first\" d=\"M", "<path class=\"second\" d=\"M"];
+    wait_until("the page to be drawn while all is well", || {
+        let page = rendered(proxy);
+        page.contains("\"good\">All is well</h1>") && lines.iter().all(|line| page.contains(line))
+    });
+
+    let lost = format!("replica {}", fleet.nodes[2].address());
+    fleet.nodes[2].kill();
+    wait_until("the loss to show", || proxy.metric("proxy_problems") == 1.);
+    assert_has(&stdout(proxy.cli(&["status"])), &["ready, but DEGRADED", &format!("! {lost}: ")]);
+    assert_has(&rendered(proxy), &["\"wary\">Serving, with 1 problem</h1>", &lost]);
+}
+
+#[test]
+fn without_stale_reads_a_proxy_is_not_ready_without_its_lease() {
+    let fleet =
+        Fleet::builder().replicas(1).stock_sentinels(1).down_after(Duration::from_secs(30)).start();
+    let [strict, lenient] =
+        [false, true].map(|stale| fleet.observer().group("stale-reads", stale).start());
+    let witnesses: [&Process; 2] = [&fleet.nodes[1], &fleet.sentinels[0]];
+    witnesses.iter().for_each(|witness| witness.freeze());
+    wait_until("readiness to end", || strict.get("/readyz").status == 503);
+    assert_has(&stdout(strict.cli(&["status"])), &["NOT READY", "requests wait: the write lease"]);
+    wait_until("the other's lease to end", || lenient.status()["health"] == "failing");
+    assert!(lenient.is_ready());
+    witnesses.iter().for_each(|witness| witness.thaw());
+    strict.wait_ready();
 }
 
 #[test]

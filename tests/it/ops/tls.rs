@@ -66,10 +66,7 @@ fn a_node_is_verified_unless_that_is_turned_off() {
     };
     let refused = [
         (config(&|tls| drop(tls.remove("server-name"))), "not valid for name"),
-        (
-            config(&|tls| tls["ca-file"] = stranger.path("ca.crt").into()),
-            "invalid peer certificate",
-        ),
+        (config(&|tls| tls["ca-file"] = stranger.path("ca.crt").into()), "not from an authority"),
     ];
     for (config, complaint) in refused {
         let proxy = config.start_unready();
@@ -86,7 +83,46 @@ fn a_node_is_verified_unless_that_is_turned_off() {
 
     // A rediss:// address alone trusts the system's authorities, and ours is not among them.
     let bare = ProxyConfig::observer([]).group("nodes", format!("rediss://{address}"));
-    bare.start_unready().wait_for_log("UnknownIssuer");
+    bare.start_unready().wait_for_log("not from an authority");
+}
+
+#[test]
+fn a_self_signed_certificate_may_be_its_own_authority_on_both_ends() {
+    let (pki, address) = (Pki::self_signed(), free_address());
+    let _server = Server::builder().config(pki.redis_config(address.port())).start();
+    let config = ProxyConfig::observer([address]).group("connect-tls", pki.connect_tls());
+    let proxy = config.group("listen-tls", pki.listen_tls()).start();
+    let set_as = |client: &Pki| {
+        let mut cli = Command::new("redis-cli");
+        cli.args([
+            "-p",
+            &proxy.address().port().to_string(),
+            "--tls",
+            "--cacert",
+            &pki.path("ca.crt"),
+        ]);
+        cli.args(["--cert", &client.path("leaf.crt"), "--key", &client.path("leaf.key")]);
+        cli.args(["SET", "k", "v"]).output().unwrap().stdout
+    };
+    assert_eq!(set_as(&pki), b"OK\n");
+    assert_ne!(set_as(&Pki::self_signed()), b"OK\n");
+}
+
+#[test]
+fn a_self_signed_certificate_is_refused_if_it_is_another_or_has_expired() {
+    let (served, other, expired) =
+        (Pki::self_signed(), Pki::self_signed(), Pki::self_signed().expired());
+    for (served, trusted, complaint) in
+        [(&served, &other, "certificate"), (&expired, &expired, "expired")]
+    {
+        let address = free_address();
+        let lines = served.redis_config(address.port()) + "\ntls-auth-clients no";
+        let _server = Server::builder().config(lines).start();
+        let config = ProxyConfig::observer([address]).group("connect-tls", trusted.connect_tls());
+        let proxy = config.start_unready();
+        proxy.wait_for_log(complaint);
+        assert!(!proxy.is_ready());
+    }
 }
 
 #[test]
