@@ -3,6 +3,31 @@
 use super::*;
 
 #[test]
+fn the_release_archive_is_whole_and_repeatable() {
+    let scratch = tempfile::tempdir().unwrap();
+    // A debug build takes long to compress, so a script that runs it is packed in its place.
+    let launcher = scratch.path().join("launcher");
+    std::fs::write(&launcher, format!("#!/bin/sh\nexec {:?} \"$@\"\n", proxy_binary())).unwrap();
+    let run = |program: &Path, arguments: &[&str]| {
+        let mut command = Command::new(program);
+        command.args(arguments).env("PROXY_BIN", &launcher).current_dir(&scratch);
+        stdout(command.output().unwrap())
+    };
+    run("chmod".as_ref(), &["+x", "launcher"]);
+    let [first, second] =
+        ["first one", "second"].map(|into| run(&repository("scripts/release"), &[into]));
+    let [first, second] = [first.trim_end(), second.trim_end()];
+    assert!(std::fs::read(first).unwrap() == std::fs::read(second).unwrap());
+    run("sh".as_ref(), &["-c", "cd second && sha256sum --check *.sha256"]);
+
+    run("tar".as_ref(), &["-xzf", first, "--strip-components", "1"]);
+    for file in ["LICENSE", "docs/runbook.md", "config/production.toml", "completions/proxy.bash"] {
+        assert!(scratch.path().join(file).metadata().is_ok_and(|file| file.len() > 0), "{file}");
+    }
+    assert_has(&run(&scratch.path().join("proxy"), &["--version"]), &[env!("CARGO_PKG_VERSION")]);
+}
+
+#[test]
 #[ignore = "builds the crate twice"]
 fn long_an_installed_proxy_serves_through_a_failover() {
     let scratch = tempfile::tempdir().unwrap();
@@ -19,15 +44,7 @@ fn long_an_installed_proxy_serves_through_a_failover() {
     stdout(Command::new("tar").args(["-xzf", &archive, "-C", &path("")]).output().unwrap());
     cargo(&["install", "--debug", "--path", &path(name), "--root", &path("packaged")]);
     let url = format!("file://{}", env!("CARGO_MANIFEST_DIR"));
-    cargo(&[
-        "install",
-        "--debug",
-        "--git",
-        &url,
-        "--root",
-        &path("cloned"),
-        env!("CARGO_PKG_NAME"),
-    ]);
+    cargo(&["install", "--debug", "--git", &url, "--root", &path("cloned")]);
 
     for root in ["packaged", "cloned"] {
         let mut fleet = Fleet::builder().start();
