@@ -1,13 +1,14 @@
 //! Keys that groups and `[sentinel]` share: listeners, credentials and TLS.
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustls::pki_types::ServerName;
 
 use super::endpoint::{Endpoint, parse_listen};
 use super::section::Section;
 use super::{Listen, Problem, TextFile};
+use crate::acl::Users;
 use crate::net::tls::{self, Identity, TlsError, Trust};
 use crate::net::{ClientTls, Credentials, ListenAddress, Secret, ServerTls};
 
@@ -20,7 +21,7 @@ pub struct Ports(Vec<(ListenAddress, Option<usize>)>);
 impl Ports {
     pub fn read(&mut self, section: &mut Section, key: &'static str) -> Option<ListenAddress> {
         let directory = section.source.directory;
-        let (address, wants_tls) = section.parsed(key, |text| parse_listen(text, directory))?;
+        let (address, wants_tls) = section.address(key, |text| parse_listen(text, directory))?;
         if wants_tls && !section.has("listen-tls") {
             let fix = "write host:port, or give a `listen-tls` table a `cert-file` and `key-file`";
             section.error(key, format!("`{key}` asks for TLS, but has no certificate"), fix);
@@ -56,7 +57,7 @@ pub fn credentials(section: &mut Section) -> Option<Credentials> {
     if inline.is_some() {
         section.show("password", MASK);
     }
-    let (file, variable) = (section.path("password-file"), section.text("password-env"));
+    let (file, variable) = (section.secret_path("password-file"), section.text("password-env"));
     let keys = ["password", "password-file", "password-env"];
     let given: Vec<&str> = keys.into_iter().filter(|key| section.has(key)).collect();
     match given[..] {
@@ -105,6 +106,17 @@ fn password_in_variable(name: String) -> Result<String, Problem> {
     })
 }
 
+/// The users of an ACL file, in place of `users`.
+pub fn users_in_file(path: &Path, users: &Users) -> Result<Users, Problem> {
+    let shown = path.display();
+    let file = TextFile::read(path).map_err(|error| {
+        Problem::new(format!("cannot read {shown}: {error}"), "create it, readable by this user")
+    })?;
+    users.replaced_by_file(&file.text).map_err(|(line, cause)| {
+        Problem::new(format!("in {shown}, line {line}: {cause}"), "correct the user's rules")
+    })
+}
+
 /// Takes the credentials that URLs carry, which have to be the same as any others.
 pub fn merge_credentials(
     section: &Section,
@@ -136,7 +148,7 @@ pub fn listen_with(address: ListenAddress, tls: &Option<ServerTls>) -> Listen {
 
 pub fn listen_tls(parent: &mut Section) -> Option<ServerTls> {
     parent.table("listen-tls", |section| {
-        let (identity, client_ca) = (identity(section), section.path("client-ca-file"));
+        let (identity, client_ca) = (identity(section), section.secret_path("client-ca-file"));
         if section.is_present() && !section.has("cert-file") && !section.has("key-file") {
             let fix = "add `cert-file` and `key-file`";
             section.error("cert-file", "a TLS listener needs a certificate", fix);
@@ -151,8 +163,8 @@ pub fn connect_tls(parent: &mut Section) -> Option<ClientTls> {
         if !section.is_present() {
             return None;
         }
-        let (ca, identity) = (section.path("ca-file"), identity(section));
-        let server_name = section.parsed("server-name", |text| {
+        let (ca, identity) = (section.secret_path("ca-file"), identity(section));
+        let server_name = section.address("server-name", |text| {
             ServerName::try_from(text.to_owned()).map_err(|_| {
                 let fix = "write a name that the servers' certificates hold, without a port";
                 Problem::new(format!("{text:?} is not a host name"), fix)
@@ -161,8 +173,17 @@ pub fn connect_tls(parent: &mut Section) -> Option<ClientTls> {
         if let Some(name) = &server_name {
             section.show("server-name", name.to_str().as_ref());
         }
+        let verifies_name = section.optional_flag("verify-name");
         let trust = if section.flag("verify", true) {
-            ca.map_or(Trust::System, Trust::File)
+            match (ca, verifies_name) {
+                (Some(ca), Some(false)) => Trust::Issuer(ca),
+                (None, Some(false)) => {
+                    let cause = "`verify-name = false` would trust every public certificate";
+                    section.error("verify-name", cause, "set `ca-file`");
+                    Trust::System
+                }
+                (ca, _) => ca.map_or(Trust::System, Trust::File),
+            }
         } else {
             let cause = "with `verify = false`, anyone on the path can pose as a server";
             section.warn("verify", cause, "set `ca-file`, and `server-name` if need be");
@@ -178,7 +199,7 @@ pub fn default_connect_tls(section: &Section) -> Option<ClientTls> {
 }
 
 fn identity(section: &mut Section) -> Option<Identity> {
-    match (section.path("cert-file"), section.path("key-file")) {
+    match (section.secret_path("cert-file"), section.secret_path("key-file")) {
         (Some(certificate), Some(key)) => return Some(Identity { certificate, key }),
         (Some(_), None) => section.error("cert-file", "`cert-file` has no key", "add `key-file`"),
         (None, Some(_)) => section.error("key-file", "`key-file` is alone", "add `cert-file`"),

@@ -93,7 +93,7 @@ impl Groups {
         access::merge_credentials(section, "nodes", &nodes, &mut credentials);
 
         let mut min_replicas_to_write = section.count("min-replicas-to-write", 0, 0);
-        let max_lag = section.duration("min-replicas-max-lag", Duration::from_secs(10));
+        let max_lag = section.duration("min-replicas-max-lag", GroupSettings::MAX_LAG);
         if min_replicas_to_write > 0 && max_lag.is_zero() {
             let cause = "a `min-replicas-max-lag` of 0 turns `min-replicas-to-write` off";
             section.warn("min-replicas-max-lag", cause, "write a lag such as \"10s\"");
@@ -101,7 +101,7 @@ impl Groups {
             section.show("min-replicas-to-write", 0);
         }
         let ack_replicas = section.count("ack-replicas", 0, 0);
-        let ack_timeout = section.timeout("ack-timeout", Duration::from_secs(1));
+        let ack_timeout = section.timeout("ack-timeout", GroupSettings::ACK_TIMEOUT);
         let hold = section.duration("hold", Duration::from_secs(10));
         let in_doubt =
             section.choice("in-doubt", &[("error", InDoubt::Error), ("close", InDoubt::Close)]);
@@ -124,17 +124,7 @@ impl Groups {
     }
 
     fn name(&mut self, section: &mut Section) -> Option<String> {
-        let name = section.parsed("name", |name| {
-            if name.is_empty() {
-                return Err(Problem::new("it is empty", "write a name such as \"mymaster\""));
-            }
-            // Hellos are split at commas, and events at spaces.
-            if name.contains(|c: char| c == ',' || c <= ' ' || c.is_control()) {
-                let cause = format!("{name:?} cannot be sent in Sentinel's messages");
-                return Err(Problem::new(cause, "choose a name without spaces and commas"));
-            }
-            Ok(name.to_owned())
-        })?;
+        let name = section.parsed("name", |name| check_name(name).map(|()| name.to_owned()))?;
         if self.names.contains(&name) {
             section.error("name", format!("two groups are named {name:?}"), "rename one");
         }
@@ -152,6 +142,18 @@ impl Groups {
             }
         }
     }
+}
+
+pub fn check_name(name: &str) -> Result<(), Problem> {
+    if name.is_empty() {
+        return Err(Problem::new("it is empty", "write a name such as \"mymaster\""));
+    }
+    // Hellos are split at commas, and events at spaces.
+    if name.contains(|c: char| c == ',' || c <= ' ' || c.is_control()) {
+        let cause = format!("{name:?} cannot be sent in Sentinel's messages");
+        return Err(Problem::new(cause, "choose a name without spaces and commas"));
+    }
+    Ok(())
 }
 
 fn no_seeds(section: &Section, fix: &str) {
@@ -233,7 +235,7 @@ fn dialer(section: &mut Section, nodes: &[Endpoint]) -> Dialer {
 }
 
 fn endpoints(section: &mut Section, key: &'static str, default_port: u16) -> Vec<Endpoint> {
-    let endpoints = section.list(key, |text| parse_endpoint(text, default_port));
+    let endpoints = section.addresses(key, |text| parse_endpoint(text, default_port));
     let shown = endpoints.iter().map(|Endpoint { address, tls, credentials }| {
         let scheme = tls.map_or("", |tls| if tls { "rediss://" } else { "redis://" });
         let login = if credentials.is_some() { "********@" } else { "" };

@@ -1,26 +1,26 @@
 //! From `proxy.toml` to settings.
 
-use std::net::Ipv4Addr;
 use std::num::NonZeroUsize;
 use std::path::Path;
-use std::time::Duration;
 
 use toml::de::DeTable;
 use tracing::Level;
 
 use super::group::Groups;
 use super::section::{Section, Source};
+use super::stock::{Additions, Invocation, SentinelConf};
 use super::{
-    AdminSettings, Config, Limits, LogFormat, LogSettings, Problem, Problems, TextFile, voter,
+    AdminSettings, Config, Limits, LogFormat, LogSettings, Problem, Problems, SecretFiles,
+    TextFile, voter,
 };
-use crate::net::ListenAddress;
 
-const ADMIN_PORT: u16 = 9121;
 const MOST_THREADS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Run,
+    /// To go on running. What only a start needs, such as a writable disk, is not checked.
+    Reload,
     /// To log in to a running proxy's Sentinel port. Mistakes become warnings.
     Command,
     /// To find a running proxy's admin port. Mistakes become warnings.
@@ -28,10 +28,14 @@ pub enum Purpose {
 }
 
 impl Purpose {
+    pub(super) fn is_to_serve(self) -> bool {
+        matches!(self, Self::Run | Self::Reload)
+    }
+
     /// Secrets that are not needed are left alone, since an operator's shell may not have them.
     pub(super) fn needs_secrets_of(self, table: &str) -> bool {
         match self {
-            Self::Run => true,
+            Self::Run | Self::Reload => true,
             Self::Command => table.starts_with("sentinel") || table == "master.connect-tls",
             Self::Locate => false,
         }
@@ -44,45 +48,83 @@ pub struct Loaded {
     /// Every setting, with defaults filled in and secrets masked.
     pub effective: toml::Table,
     pub warnings: Problems,
+    /// What was read.
+    pub file: TextFile,
+    pub secret_files: SecretFiles,
 }
 
 /// Reads the file, and the secrets and certificates that it names. Touches no network.
 pub fn load(path: &Path, purpose: Purpose) -> Result<Loaded, Problems> {
-    let unreadable = |error: std::io::Error| {
-        let fix = "pass the path of a readable proxy.toml with --config";
-        Problems::new(path, [Problem::new(format!("cannot read the file: {error}"), fix)])
-    };
-    let file = TextFile::read(path).map_err(unreadable)?;
-    let absolute = std::path::absolute(path).map_err(unreadable)?;
+    let file = TextFile::read(path).map_err(|error| unreadable(path, &error))?;
+    if is_sentinel_conf(&file) && !purpose.is_to_serve() {
+        return load_sentinel_conf(path, file, purpose);
+    }
+    load_text(path, file, purpose)
+}
+
+/// As [`load`], with `file` standing for what `path` holds.
+pub fn load_text(path: &Path, file: TextFile, purpose: Purpose) -> Result<Loaded, Problems> {
+    let absolute = std::path::absolute(path).map_err(|error| unreadable(path, &error))?;
     let (table, syntax_errors) = DeTable::parse_recoverable(&file.text);
     let syntax = syntax_errors.first().map(|error| syntax_problem(&file, error));
-    if purpose == Purpose::Run && syntax.is_some() {
+    if purpose.is_to_serve() && syntax.is_some() {
         return Err(Problems::new(path, syntax));
     }
 
-    let (errors, warnings) = Default::default();
+    let (errors, warnings, secret_files) = Default::default();
     let directory = absolute.parent().unwrap_or(&absolute);
-    let source = Source { file: &file, directory, purpose, errors, warnings };
+    let source = Source { file: &file, directory, purpose, errors, warnings, secret_files };
     let mut root = Section::root(&source, table.get_ref());
     let config = read(&mut root);
     let effective = root.finish();
-    let errors = source.errors.take();
-    // A running proxy is most in need of its commands after a reload has refused this very file.
-    if purpose != Purpose::Run {
-        let mistakes = syntax.map_or(errors, |syntax| vec![syntax]);
-        return Ok(Loaded { config, effective, warnings: Problems::new(path, mistakes) });
-    }
-    if !errors.is_empty() {
+    let (errors, secret_files) = (source.errors.take(), source.secret_files.take());
+    // A running proxy is most wanted after a reload has refused this very file.
+    let warnings = if !purpose.is_to_serve() {
+        syntax.map_or(errors, |syntax| vec![syntax])
+    } else if errors.is_empty() {
+        source.warnings.take()
+    } else {
         return Err(Problems::new(path, errors));
+    };
+    drop(table);
+    Ok(Loaded { config, effective, warnings: Problems::new(path, warnings), file, secret_files })
+}
+
+fn unreadable(path: &Path, error: &std::io::Error) -> Problems {
+    let fix = "pass the path of a readable proxy.toml with --config";
+    Problems::new(path, [Problem::new(format!("cannot read the file: {error}"), fix)])
+}
+
+fn is_sentinel_conf(file: &TextFile) -> bool {
+    let starts = ["sentinel monitor ", "sentinel myid "];
+    file.text.lines().any(|line| starts.iter().any(|start| line.starts_with(start)))
+}
+
+/// For the commands that ask a running process, or examine its fleet.
+fn load_sentinel_conf(path: &Path, file: TextFile, purpose: Purpose) -> Result<Loaded, Problems> {
+    let (conf, _) = SentinelConf::read(&Invocation { path: path.to_owned(), options: Vec::new() })?;
+    let derive = || {
+        let mut additions = Additions::from_environment()?;
+        additions.assign(&conf.master_names());
+        let certificates = match purpose {
+            Purpose::Locate => Default::default(),
+            _ => conf.server.tls.load()?,
+        };
+        conf.config(&conf.server.bind_addresses()?, &certificates, &additions)
+    };
+    let mut config = derive().map_err(|problem| Problems::new(path, [problem]))?;
+    for (group, master) in config.groups.iter_mut().zip(&conf.masters) {
+        master.add_seeds_to(group);
     }
-    Ok(Loaded { config, effective, warnings: Problems::new(path, source.warnings.take()) })
+    let (effective, secret_files) = Default::default();
+    Ok(Loaded { config, effective, warnings: Problems::new(path, []), file, secret_files })
 }
 
 fn syntax_problem(file: &TextFile, error: &toml::de::Error) -> Problem {
     let line = file.line_at(error.span().map_or(0, |span| span.start));
     let text = file.text.lines().nth(line - 1).unwrap_or_default();
-    let fix = if file.text.lines().any(|line| line.starts_with("sentinel monitor ")) {
-        "this looks like a sentinel.conf; convert it with `proxy import`"
+    let fix = if is_sentinel_conf(file) {
+        "this looks like a sentinel.conf; run it with `proxy FILE --sentinel`, or convert it with `proxy import`"
     } else if error.message().contains("duplicate") {
         "keep one of the two; each group starts with its own [[master]] line"
     } else if text.contains(TextFile::UNDECODABLE) {
@@ -106,7 +148,7 @@ fn read(root: &mut Section) -> Config {
         root.error("threads", format!("`threads` is over {MOST_THREADS}"), "use one per core");
     }
     let protected_mode = root.flag("protected-mode", true);
-    let drain_timeout = root.duration("drain-timeout", Duration::from_secs(15));
+    let drain_timeout = root.duration("drain-timeout", Config::DRAIN_TIMEOUT);
 
     let mut seen = Groups::default();
     let mut groups = root.tables("master", |section| seen.master(section));
@@ -129,10 +171,10 @@ fn read(root: &mut Section) -> Config {
 
 fn admin(section: &mut Section, seen: &mut Groups) -> AdminSettings {
     if let Some(listen) = seen.ports.read(section, "listen") {
-        return AdminSettings { listen, optional: false };
+        return AdminSettings::at(listen);
     }
-    let default = ListenAddress::Tcp((Ipv4Addr::LOCALHOST, ADMIN_PORT).into());
-    AdminSettings { listen: seen.ports.claim(section, "listen", default), optional: true }
+    let default = AdminSettings::default();
+    AdminSettings { listen: seen.ports.claim(section, "listen", default.listen), ..default }
 }
 
 fn log(section: &mut Section) -> LogSettings {

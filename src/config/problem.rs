@@ -19,6 +19,11 @@ impl Problem {
     pub fn on_line(self, line: usize) -> Self {
         Self { line: Some(line), ..self }
     }
+
+    /// Says which key, flag or variable is at fault.
+    pub fn about(self, name: &str) -> Self {
+        Self { cause: format!("`{name}`: {}", self.cause), ..self }
+    }
 }
 
 /// All the problems of one file, in the order of their lines.
@@ -41,7 +46,7 @@ impl Problems {
 
     /// One line for each problem.
     pub fn messages(&self) -> impl Iterator<Item = String> {
-        self.problems.iter().map(|Problem { line, cause, fix }| {
+        self.iter().map(|Problem { line, cause, fix }| {
             let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
             format!("{}{line}: {cause}. Fix: {fix}", self.path.display())
         })

@@ -12,7 +12,8 @@ use toml::de::{DeTable, DeValue};
 use toml::{Spanned, Table, Value};
 
 use super::units::{format_duration, format_size, parse_duration, parse_size};
-use super::{Problem, Purpose, TextFile};
+use super::variables::{expand, expand_address, expand_addresses, split_list};
+use super::{Problem, Purpose, SecretFiles, TextFile};
 
 /// Keys from `sentinel.conf` and `redis.conf`, and other likely guesses, with ours.
 const SYNONYMS: [(&str, &str); 12] = [
@@ -38,6 +39,7 @@ pub struct Source<'a> {
     pub purpose: Purpose,
     pub errors: RefCell<Vec<Problem>>,
     pub warnings: RefCell<Vec<Problem>>,
+    pub secret_files: RefCell<SecretFiles>,
 }
 
 pub struct Section<'a> {
@@ -93,17 +95,42 @@ impl<'a> Section<'a> {
         self.parse(key, value, parse)
     }
 
-    /// An array, or one string with commas between the items.
+    pub fn address<T>(
+        &mut self,
+        key: &'static str,
+        parse: impl Fn(&str) -> Result<T, Problem>,
+    ) -> Option<T> {
+        self.parsed(key, |text| parse(&expand_address(text)?))
+    }
+
+    /// An array, or one string with commas between the addresses.
+    pub fn addresses<T>(
+        &mut self,
+        key: &'static str,
+        parse: impl Fn(&str) -> Result<T, Problem>,
+    ) -> Vec<T> {
+        let is_array = self.find(key).is_some_and(|value| value.get_ref().is_array());
+        let lists = self.list(key, |text| {
+            let mut addresses = Vec::new();
+            for item in if is_array { vec![text] } else { split_list(text) } {
+                for address in expand_addresses(item)? {
+                    addresses.push(parse(&address)?);
+                }
+            }
+            Ok(addresses)
+        });
+        lists.into_iter().flatten().collect()
+    }
+
+    /// An array, or its only item.
     pub fn list<T>(
         &mut self,
         key: &'static str,
         parse: impl Fn(&str) -> Result<T, Problem>,
     ) -> Vec<T> {
         let Some(value) = self.take(key) else { return Vec::new() };
-        if let DeValue::Array(items) = value.get_ref() {
-            return items.iter().filter_map(|item| self.parse(key, item, &parse)).collect();
-        }
-        self.parse(key, value, |text| text.split(',').map(&parse).collect()).unwrap_or_default()
+        let items = value.get_ref().as_array().map_or(std::slice::from_ref(value), |all| &all[..]);
+        items.iter().filter_map(|item| self.parse(key, item, &parse)).collect()
     }
 
     pub fn text(&mut self, key: &'static str) -> Option<String> {
@@ -114,8 +141,15 @@ impl<'a> Section<'a> {
 
     pub fn path(&mut self, key: &'static str) -> Option<PathBuf> {
         let directory = self.source.directory;
-        let path = self.parsed(key, |text| Ok(directory.join(text)))?;
+        let path = self.parsed(key, |text| Ok(directory.join(expand(text)?)))?;
         self.show(key, path.display().to_string());
+        Some(path)
+    }
+
+    /// The path of a file whose change is to be applied without a signal.
+    pub fn secret_path(&mut self, key: &'static str) -> Option<PathBuf> {
+        let path = self.path(key)?;
+        self.source.secret_files.borrow_mut().note(&path);
         Some(path)
     }
 
@@ -309,10 +343,9 @@ impl<'a> Section<'a> {
             // As typed, so that a password of digits or a bare port is not changed.
             _ => parse(&self.source.file.text[value.span()]),
         };
-        let report = |Problem { cause, fix, .. }| {
+        let report = |problem: Problem| {
             let line = self.source.file.line_at(value.span().start);
-            let problem = Problem::new(format!("`{key}`: {cause}"), fix).on_line(line);
-            self.source.errors.borrow_mut().push(problem);
+            self.source.errors.borrow_mut().push(problem.about(key).on_line(line));
         };
         parsed.map_err(report).ok()
     }

@@ -1,15 +1,18 @@
 //! The effective settings, as plain values.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::acl::Users;
 use crate::net::{Address, Credentials, Dialer, ListenAddress, ServerTls};
 
 #[derive(Clone, Debug)]
 pub struct Config {
     pub threads: NonZeroUsize,
+    /// For the data ports.
     pub protected_mode: bool,
     /// How long a stopping process lets accepted requests finish.
     pub drain_timeout: Duration,
@@ -21,11 +24,13 @@ pub struct Config {
 }
 
 impl Config {
+    pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
+
     /// The data ports, then the Sentinel port.
     pub fn listeners(&self) -> impl Iterator<Item = &Listen> {
         let groups = self.groups.iter();
         let data = groups.flat_map(|group| group.listen.iter().chain(&group.read_listen));
-        data.chain(&self.sentinel.listen)
+        data.chain(self.sentinel.listeners())
     }
 }
 
@@ -34,6 +39,20 @@ pub struct AdminSettings {
     pub listen: ListenAddress,
     /// The file names no address, so another proxy on this host may hold the default one.
     pub optional: bool,
+    /// Under a `sentinel.conf`, there is no admin port unless one is asked for.
+    pub is_off: bool,
+}
+
+impl AdminSettings {
+    pub fn at(listen: ListenAddress) -> Self {
+        Self { listen, optional: false, is_off: false }
+    }
+}
+
+impl Default for AdminSettings {
+    fn default() -> Self {
+        Self { optional: true, ..Self::at(ListenAddress::Tcp((Ipv4Addr::LOCALHOST, 9121).into())) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,15 +87,55 @@ pub struct SentinelSettings {
     pub role: Role,
     /// Always set for a peer.
     pub listen: Option<Listen>,
-    /// Always set for a peer.
+    /// Always set for a peer, unless a `sentinel.conf` holds its state.
     pub state_file: Option<PathBuf>,
     pub announce: Option<Address>,
     /// Without `announce`: the port to give out, if it is not the one that we listen on.
     pub announce_port: Option<u16>,
-    /// Demanded on our Sentinel port, and offered to other Sentinels.
+    /// Offered to other Sentinels.
     pub credentials: Option<Credentials>,
     /// For links to other Sentinels.
     pub dialer: Dialer,
+    pub port: PortSettings,
+}
+
+impl SentinelSettings {
+    pub fn listeners(&self) -> impl Iterator<Item = &Listen> {
+        self.listen.iter().chain(&self.port.also_listen)
+    }
+}
+
+/// Whom the Sentinel port serves, and where else than on `listen`.
+#[derive(Clone, Debug)]
+pub struct PortSettings {
+    pub also_listen: Vec<Listen>,
+    /// Whether `[::]` stands for IPv6 alone, as it does in Redis.
+    pub keeps_families_apart: bool,
+    /// The permissions of a Unix socket, if the umask is not to decide.
+    pub socket_mode: Option<u32>,
+    pub users: Users,
+    pub protected_mode: bool,
+    pub max_clients: usize,
+    /// Zero is never.
+    pub idle_timeout: Duration,
+    /// The usual name of each of the port's own commands that has another. An empty one is none.
+    pub renamed_commands: Vec<(String, String)>,
+}
+
+impl Default for PortSettings {
+    fn default() -> Self {
+        Self {
+            also_listen: Vec::new(),
+            keeps_families_apart: false,
+            socket_mode: None,
+            users: Users::default(),
+            protected_mode: true,
+            // Redis's own default.
+            max_clients: 10_000,
+            idle_timeout: Duration::ZERO,
+            renamed_commands: Vec::new(),
+        }
+    }
 }
 
 /// One `[[master]]` or `[[cluster]]` table.
@@ -99,6 +158,11 @@ pub struct GroupSettings {
     pub ack_timeout: Duration,
     pub hold: Duration,
     pub in_doubt: InDoubt,
+}
+
+impl GroupSettings {
+    pub const MAX_LAG: Duration = Duration::from_secs(10);
+    pub const ACK_TIMEOUT: Duration = Duration::from_secs(1);
 }
 
 /// What a client gets in place of a reply that no master can give.

@@ -7,7 +7,7 @@ use std::path::Path;
 const LARGEST_FILE: u64 = 16 << 20;
 
 /// Text without a byte-order mark, and with `\n` between lines.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct TextFile {
     pub text: String,
 }

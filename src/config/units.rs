@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Problem;
 
 /// Far above any useful setting, and far below what would overflow a deadline.
-const LONGEST: Duration = Duration::from_secs(30 * 24 * 3600);
+pub const LONGEST: Duration = Duration::from_secs(30 * 24 * 3600);
 
 const BINARY_UNITS: [(&str, usize); 3] = [("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)];
 

@@ -1,11 +1,18 @@
 //! The `[sentinel]` table.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use rustix::fs::Access;
 
 use super::group::{Groups, SENTINEL_PORT};
 use super::section::Section;
-use super::{GroupKind, GroupSettings, Role, SentinelSettings, access, parse_address};
-use crate::net::{Dialer, ListenAddress};
+use super::{
+    GroupKind, GroupSettings, PortSettings, Purpose, Role, SentinelSettings, access, parse_address,
+    parse_listen,
+};
+use crate::acl::Users;
+use crate::net::{Credentials, Dialer, ListenAddress};
 
 pub const DEFAULT_STATE_FILE: &str = "proxy.state";
 
@@ -29,14 +36,11 @@ pub fn read(
         let path = state_file.insert(section.source.directory.join(DEFAULT_STATE_FILE));
         section.show("state-file", path.display().to_string());
     }
-    if let Some(directory) =
-        state_file.as_ref().and_then(|it| it.parent()).filter(|it| !it.is_dir())
-    {
-        let cause = format!("the state file's directory {} does not exist", directory.display());
-        section.warn("state-file", cause, "create it, writable by the proxy's user");
+    if let Some(path) = &state_file {
+        check_state_directory(section, path);
     }
     let port = listen.as_ref().and_then(tcp).map_or(SENTINEL_PORT, |socket| socket.port());
-    let announce = section.parsed("announce", |text| parse_address(text, port));
+    let announce = section.address("announce", |text| parse_address(text, port));
     if let Some(address) = &announce {
         section.show("announce", address.to_string());
     }
@@ -63,19 +67,90 @@ pub fn read(
         tls = node_tls.or_else(|| access::default_connect_tls(section));
     }
 
+    let also_listen = also_listen(section, listen.is_some());
     let listen = listen.map(|address| access::listen_with(address, &listen_tls));
-    let dialer = Dialer { tls };
+    let port = PortSettings {
+        keeps_families_apart: !also_listen.is_empty(),
+        also_listen: also_listen
+            .into_iter()
+            .map(|at| access::listen_with(at, &listen_tls))
+            .collect(),
+        users: users(section, credentials.as_ref()),
+        protected_mode,
+        ..PortSettings::default()
+    };
+    let (dialer, announce_port) = (Dialer { tls }, None);
     let settings = SentinelSettings {
         role,
         listen,
         state_file,
         announce,
-        announce_port: None,
+        announce_port,
         credentials,
         dialer,
+        port,
     };
     check_reach(section, &settings, masters(), protected_mode);
     settings
+}
+
+/// The state file is replaced at each save, so it is the directory that has to be writable.
+fn check_state_directory(section: &Section, state_file: &Path) {
+    let real = std::fs::canonicalize(state_file).unwrap_or_else(|_| state_file.to_owned());
+    let Some(directory) = real.parent() else { return };
+    let shown = directory.display();
+    if !directory.is_dir() {
+        let cause = format!("the state file's directory {shown} does not exist");
+        section.warn("state-file", cause, "create it, writable by the proxy's user");
+    } else if section.source.purpose == Purpose::Run
+        && let Err(error) = rustix::fs::access(directory, Access::WRITE_OK | Access::EXEC_OK)
+    {
+        let cause =
+            format!("this user cannot write to the state file's directory {shown}: {error}");
+        let fix = "give the directory to the proxy's user, and run this as that user";
+        section.error("state-file", cause, fix);
+    }
+}
+
+fn also_listen(section: &mut Section, has_listen: bool) -> Vec<ListenAddress> {
+    let directory = section.source.directory;
+    let addresses = section.addresses("also-listen", |text| Ok(parse_listen(text, directory)?.0));
+    if !addresses.is_empty() {
+        section.show("also-listen", addresses.iter().map(ToString::to_string).collect::<Vec<_>>());
+        if !has_listen {
+            section.error("also-listen", "`also-listen` is alone", "add `listen`");
+        }
+    }
+    addresses
+}
+
+/// Who may use the Sentinel port: by default, only the login that we offer to other voters.
+fn users(section: &mut Section, credentials: Option<&Credentials>) -> Users {
+    let mut users = Users::default();
+    let lines = section.list("acl", |line| Ok(line.to_owned()));
+    let file = section.secret_path("acl-file");
+    let defined = match file {
+        Some(_) if section.has("acl") => {
+            section.error("acl-file", "both `acl` and `acl-file` are set", "keep one");
+            None
+        }
+        Some(_) if !section.source.purpose.is_to_serve() => None,
+        Some(path) => access::users_in_file(&path, &users)
+            .map_err(|problem| section.error("acl-file", problem.cause, problem.fix))
+            .ok(),
+        None if section.has("acl") => {
+            section.show("acl", access::MASK);
+            let fix = "write each user as a line of an ACL file: \"user NAME on >PASSWORD +@all\"";
+            let report =
+                |(item, cause)| section.error("acl", format!("`acl`, item {item}: {cause}"), fix);
+            users.replaced_by_file(&lines.join("\n")).map_err(report).ok()
+        }
+        None => None,
+    };
+    if let Some(Credentials { username, password }) = credentials {
+        users.require(username.as_deref(), password.expose());
+    }
+    defined.unwrap_or(users)
 }
 
 /// Whether the other voters, and only they, can reach the Sentinel port.
@@ -100,7 +175,7 @@ fn check_reach<'a>(
             let cause = "voters on other hosts will count this peer, but cannot reach its port";
             section.warn("listen", cause, "listen on this host's address, or be an observer");
         }
-    } else if settings.credentials.is_none() {
+    } else if settings.port.users.is_open() {
         let cause = if protected_mode {
             "the Sentinel port has no password, so protected mode refuses other hosts"
         } else {

@@ -23,7 +23,8 @@ pub struct Listener {
 
 impl Listener {
     /// Never shares a port: that would split clients between two unrelated processes.
-    pub fn bind(address: &ListenAddress) -> io::Result<Self> {
+    /// With `takes_ipv4`, an IPv6 socket serves both families.
+    pub fn bind(address: &ListenAddress, takes_ipv4: bool) -> io::Result<Self> {
         let target = match address {
             ListenAddress::Tcp(socket) => SockAddr::from(*socket),
             ListenAddress::Unix(path) => {
@@ -36,7 +37,7 @@ impl Listener {
             socket.set_reuse_address(true)?;
         }
         if target.is_ipv6() {
-            socket.set_only_v6(false)?;
+            socket.set_only_v6(!takes_ipv4)?;
         }
         socket.bind(&target)?;
         socket.listen(BACKLOG)?;

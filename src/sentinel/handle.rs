@@ -1,15 +1,20 @@
 //! The handle that the rest of the process holds.
 
 use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use tokio::task::JoinHandle;
+use tokio::sync::mpsc;
+use tokio::task::{JoinSet, spawn_blocking};
 
 use super::driver::{Access, Group, Shared, Store, StoreError, lock};
+use super::hooks;
 use super::id::VoterId;
-use super::port;
-use crate::config::{GroupSettings, SentinelSettings};
+use super::port::{self, Editor, Port, PortRequest};
+use super::storage::{ConfFile, StateFile};
+use crate::config::{Config, GroupKind, GroupSettings};
 use crate::net::Listener;
 use crate::report::GroupStatus;
 use crate::routing::Publisher;
@@ -22,81 +27,128 @@ pub enum StartError {
     State(#[from] StoreError),
 }
 
+/// What ties a Sentinel to the process. A rehearsal has none of it.
+pub struct Attachments {
+    pub listeners: Vec<Arc<Listener>>,
+    /// The `proxy.toml` or the `sentinel.conf`.
+    pub config_path: PathBuf,
+    pub conf: Option<Arc<ConfFile>>,
+    pub requests: mpsc::Sender<PortRequest>,
+}
+
 #[derive(Clone)]
 pub struct Sentinel {
     shared: Arc<Shared>,
-    port: Arc<Mutex<Option<JoinHandle<()>>>>,
+    /// The port and the hooks.
+    tasks: Arc<Mutex<JoinSet<()>>>,
+    /// A group is given its master by a `monitor` line, so the monitor announces none.
+    conf: Option<Arc<ConfFile>>,
 }
 
 impl Sentinel {
     pub async fn start(
-        settings: SentinelSettings,
-        protected_mode: bool,
-        handshake_timeout: Duration,
-        listener: Option<Arc<Listener>>,
-        groups: Vec<(Arc<GroupSettings>, Publisher)>,
+        config: &Config,
+        attachments: Option<Attachments>,
     ) -> Result<Self, StartError> {
-        let (store, id) = match &settings.state_file {
-            Some(path) => Store::open(path.clone()).await.map(|(store, id)| (Some(store), id))?,
-            None => (None, VoterId::random(&mut fastrand::Rng::new())),
-        };
-        let bound = listener.as_ref().and_then(|it| it.socket.local_addr().ok()?.as_socket());
-        let access = Access { settings, protected_mode, handshake_timeout };
-        let shared = Arc::new(Shared::new(id, bound, access, store));
-        let port = listener.map(|it| port::serve(&it, Arc::clone(&shared))).transpose()?;
-        let sentinel = Self { shared, port: Arc::new(Mutex::new(port)) };
-        for (settings, publisher) in groups {
-            sentinel.add_group(settings, publisher);
+        let conf = attachments.as_ref().and_then(|attached| attached.conf.clone());
+        let (store, id) = open_store(conf.clone(), config.sentinel.state_file.clone()).await?;
+        let flusher = store.as_ref().map(Store::flusher);
+        let bound = attachments.as_ref().and_then(|attached| bound(&attached.listeners));
+        let shared = Arc::new(Shared::new(id, bound, access(config), store));
+        let mut tasks = JoinSet::new();
+        if let Some(Attachments { listeners, config_path, conf, requests }) = attachments {
+            let config_path = std::path::absolute(&config_path).unwrap_or(config_path);
+            let directory = match &conf {
+                Some(conf) => conf.read(|conf| conf.server.dir.clone()),
+                None => config_path.with_file_name(""),
+            };
+            tasks.spawn(hooks::run(Arc::clone(&shared), directory));
+            let editor = conf.zip(flusher).map(|(conf, flusher)| Editor::new(conf, flusher));
+            let port = Port::new(Arc::clone(&shared), config_path, editor, requests);
+            tasks.spawn(port::serve(&listeners, port)?);
         }
-        Ok(sentinel)
+        Ok(Self { shared, tasks: Arc::new(Mutex::new(tasks)), conf })
     }
 
     pub fn add_group(&self, settings: Arc<GroupSettings>, publisher: Publisher) {
         self.remove_group(&settings.name);
+        self.configure_hooks(&settings);
+        let name = settings.name.clone();
         if let Some(group) = Group::start(Arc::clone(&self.shared), settings, publisher) {
             lock(&self.shared.groups).push(group);
+        }
+        let monitored = self.conf.as_ref().and_then(|file| {
+            file.read(|conf| {
+                conf.master(&name).map(|m| format!("{} quorum {}", m.describe(), m.quorum()))
+            })
+        });
+        if let Some(payload) = monitored {
+            self.shared.events.publish(&name, "+monitor", &payload);
         }
     }
 
     pub fn update_group(&self, settings: Arc<GroupSettings>) {
+        self.configure_hooks(&settings);
         if let Some(group) = self.shared.group(&settings.name) {
             group.reconfigure(Some(settings));
         }
     }
 
+    fn configure_hooks(&self, settings: &GroupSettings) {
+        if let GroupKind::Master(master) = &settings.kind {
+            self.shared.events.hooks().configure(&settings.name, master.hooks.clone());
+        }
+    }
+
     /// Its votes stay in the state file, in case it comes back.
     pub fn remove_group(&self, name: &str) {
-        lock(&self.shared.groups).extract_if(.., |it| it.name == name).for_each(|it| it.stop());
+        self.shared.events.hooks().remove(name);
+        let mut groups = lock(&self.shared.groups);
+        groups.extract_if(.., |group| group.name == name).for_each(|group| group.stop());
     }
 
     /// Applies credentials, certificates and the announced address. The role, the port and the
     /// state file need a restart.
-    pub fn update_settings(
-        &self,
-        settings: SentinelSettings,
-        protected_mode: bool,
-        handshake_timeout: Duration,
-    ) {
-        self.shared.access.store(Arc::new(Access { settings, protected_mode, handshake_timeout }));
+    pub fn update_settings(&self, config: &Config) {
+        self.shared.access.store(Arc::new(access(config)));
         self.shared.all_groups().iter().for_each(|group| group.reconfigure(None));
     }
 
     pub async fn status(&self) -> Vec<GroupStatus> {
         let unix_time = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let status = |group: &Arc<Group>| group.read(|it| it.status(Instant::now(), unix_time));
+        let status =
+            |group: &Arc<Group>| group.read(|monitor| monitor.status(Instant::now(), unix_time));
         self.shared.all_groups().iter().map(status).collect()
+    }
+
+    /// Whether this process is in the middle of a failover that it began.
+    pub fn is_leading(&self) -> bool {
+        let record =
+            |group: &Arc<Group>| group.read(|monitor| monitor.master_record(Instant::now()));
+        let groups = self.shared.all_groups();
+        groups.iter().filter_map(record).flatten().any(|(field, _)| field == "failover-state")
+    }
+
+    /// Waits until it leads no failover, or until `deadline`.
+    pub async fn finish_leading(&self, deadline: Instant) {
+        const POLL: Duration = Duration::from_millis(10);
+        while self.is_leading() && Instant::now() < deadline {
+            tokio::time::sleep(POLL).await;
+        }
     }
 
     /// Closes the Sentinel port and releases the state file, for a new process to take over.
     /// Routes are still followed, as by an observer, until [`Self::stop`].
     pub async fn retire(&self) {
-        let port = lock(&self.port).take();
-        if let Some(port) = port {
-            port.abort();
-            let _cancelled = port.await;
-        }
+        // Hooks that have just been queued get their turn to start.
+        tokio::task::yield_now().await;
+        let mut tasks = std::mem::take(&mut *lock(&self.tasks));
+        tasks.shutdown().await;
         let store = self.shared.retire();
-        self.shared.all_groups().iter().for_each(|group| group.reconfigure(None));
+        for group in self.shared.all_groups() {
+            self.shared.events.hooks().remove(&group.name);
+            group.reconfigure(None);
+        }
         if let Some(store) = store {
             store.close().await;
         }
@@ -106,4 +158,38 @@ impl Sentinel {
         self.retire().await;
         lock(&self.shared.groups).drain(..).for_each(|group| group.stop());
     }
+}
+
+fn access(config: &Config) -> Access {
+    Access {
+        settings: config.sentinel.clone(),
+        protected_mode: config.sentinel.port.protected_mode,
+        handshake_timeout: config.limits.handshake_timeout,
+    }
+}
+
+async fn open_store(
+    conf: Option<Arc<ConfFile>>,
+    state_file: Option<PathBuf>,
+) -> Result<(Option<Store>, VoterId), StoreError> {
+    const NO_PANIC: &str = "a panic ends the process";
+    if let Some(conf) = conf {
+        let opening = Arc::clone(&conf);
+        let id = spawn_blocking(move || opening.open()).await.expect(NO_PANIC)?;
+        return Ok((Some(Store::new(conf)), id));
+    }
+    let Some(path) = state_file else {
+        return Ok((None, VoterId::random(&mut fastrand::Rng::new())));
+    };
+    let file = spawn_blocking(move || StateFile::open(&path)).await.expect(NO_PANIC)?;
+    let id = file.id();
+    Ok((Some(Store::new(Arc::new(file))), id))
+}
+
+/// The address to announce. Of several on one port, each link's own end is the one that works.
+fn bound(listeners: &[Arc<Listener>]) -> Option<SocketAddr> {
+    let mut sockets = listeners.iter().filter_map(|at| at.socket.local_addr().ok()?.as_socket());
+    let first = sockets.next()?;
+    let has_rival = sockets.any(|other| other.port() == first.port() && !other.ip().is_loopback());
+    Some(if has_rival { (Ipv4Addr::UNSPECIFIED, first.port()).into() } else { first })
 }

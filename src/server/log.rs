@@ -1,7 +1,9 @@
-//! Logs to standard error: one line for each event, rate-limited, and never blocking the caller.
+//! The log: one line for each event, rate-limited, and never blocking the caller.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -24,6 +26,31 @@ const MOST_COMPLAINTS: u64 = 20;
 const QUEUED_LINES: usize = 4096;
 const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
+pub enum Destination {
+    Stderr,
+    Stdout,
+    /// Opened for each line, as Redis does, so that rotating it needs no signal.
+    File(PathBuf),
+}
+
+impl Destination {
+    /// Fails if the file cannot be written.
+    pub fn file(path: &Path) -> io::Result<Self> {
+        let destination = Self::File(path.to_owned());
+        destination.write(b"").map(|()| destination)
+    }
+
+    fn write(&self, line: &[u8]) -> io::Result<()> {
+        match self {
+            Self::Stderr => io::stderr().write_all(line),
+            Self::Stdout => io::stdout().write_all(line),
+            Self::File(path) => {
+                File::options().create(true).append(true).open(path)?.write_all(line)
+            }
+        }
+    }
+}
+
 enum Entry {
     Line(Vec<u8>),
     Flush(SyncSender<()>),
@@ -36,7 +63,7 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn start(settings: LogSettings) -> io::Result<Self> {
+    pub fn start(settings: LogSettings, destination: Destination) -> io::Result<Self> {
         let (lines, queued) = mpsc::sync_channel(QUEUED_LINES);
         let queue = Queue { lines, tally: Arc::default() };
         let (filter, level) = reload::Layer::new(LevelFilter::from_level(settings.level));
@@ -50,7 +77,9 @@ impl Log {
         let limit = RateLimit(Arc::clone(&queue.tally));
         tracing_subscriber::registry().with(filter).with(lines).with(limit).init();
         let tally = Arc::clone(&queue.tally);
-        thread::Builder::new().name("log".into()).spawn(move || write_lines(&queued, &tally))?;
+        thread::Builder::new()
+            .name("log".into())
+            .spawn(move || write_lines(&queued, &tally, &destination))?;
         Ok(Self { level, queue })
     }
 
@@ -68,12 +97,12 @@ impl Drop for Log {
     }
 }
 
-fn write_lines(queued: &Receiver<Entry>, tally: &Tally) {
+fn write_lines(queued: &Receiver<Entry>, tally: &Tally, destination: &Destination) {
     let mut window_ends = Instant::now() + WINDOW;
     loop {
         match queued.recv_timeout(window_ends.saturating_duration_since(Instant::now())) {
             // A full disk or a closed pipe is no reason to stop serving.
-            Ok(Entry::Line(line)) => drop(io::stderr().write_all(&line)),
+            Ok(Entry::Line(line)) => drop(destination.write(&line)),
             Ok(Entry::Flush(done)) => drop(done),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,

@@ -5,6 +5,9 @@ mod handover;
 mod log;
 mod ports;
 mod reload;
+mod secret_watch;
+mod source;
+pub mod stand_in;
 mod succession;
 mod supervisor;
 

@@ -12,6 +12,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time::sleep;
 
 use super::handover::{self, Answer, Channel, Request};
+use crate::config::SentinelSettings;
 use crate::net::{ListenAddress, Listener};
 
 /// A process that was just told to stop needs a moment to close its ports.
@@ -48,24 +49,34 @@ impl Drop for Port {
     }
 }
 
-#[derive(Default)]
-pub struct Ports(HashMap<ListenAddress, Port>);
+pub struct Ports {
+    held: HashMap<ListenAddress, Port>,
+    /// The addresses at which `[::]` stands for IPv6 alone, so that `0.0.0.0` can be bound too.
+    single_family: Vec<ListenAddress>,
+}
 
 impl Ports {
+    pub fn new(settings: &SentinelSettings) -> Self {
+        let apart = settings.listeners().filter(|_| settings.port.keeps_families_apart);
+        Self { held: HashMap::new(), single_family: apart.map(|at| at.address.clone()).collect() }
+    }
+
     pub fn get(&self, address: &ListenAddress) -> Option<Arc<Listener>> {
-        self.0.get(address).map(|port| Arc::clone(&port.listener))
+        self.held.get(address).map(|port| Arc::clone(&port.listener))
     }
 
     /// Binds `address`, unless we hold it already.
     pub fn bind(&mut self, address: &ListenAddress) -> Result<(), BindError> {
-        if self.0.contains_key(address) {
+        if self.held.contains_key(address) {
             return Ok(());
         }
-        if let Some(held) = self.0.keys().find(|held| held.overlaps(address)) {
+        let is_single_family = self.single_family.contains(address);
+        let overlapping = self.held.keys().find(|held| held.overlaps(address));
+        if let Some(held) = overlapping.filter(|_| !is_single_family) {
             return Err(BindError::Overlap(address.clone(), held.clone()));
         }
-        let listener =
-            Listener::bind(address).map_err(|it| BindError::Other(address.clone(), it))?;
+        let listener = Listener::bind(address, !is_single_family)
+            .map_err(|error| BindError::Other(address.clone(), error))?;
         let door = handover::open_door(address).inspect_err(|error| {
             tracing::warn!("--take-over will not work for {address}: {error}")
         });
@@ -75,25 +86,25 @@ impl Ports {
 
     /// Lets go of every port that `keep` does not name.
     pub fn retain(&mut self, keep: impl Fn(&ListenAddress) -> bool) {
-        self.0.retain(|address, _| keep(address));
+        self.held.retain(|address, _| keep(address));
     }
 
     /// The descriptors to send to a successor.
     pub fn descriptors(&self, wanted: &str) -> Vec<BorrowedFd<'_>> {
-        let port = self.0.values().find(|port| port.listener.address.to_string() == wanted);
+        let port = self.held.values().find(|port| port.listener.address.to_string() == wanted);
         let pair =
             port.and_then(|it| Some([it.listener.socket.as_fd(), it.door.as_ref()?.as_fd()]));
         pair.into_iter().flatten().collect()
     }
 
     pub fn set_shared(&mut self, shared: bool) {
-        self.0.values_mut().for_each(|port| port.shared = shared);
+        self.held.values_mut().for_each(|port| port.shared = shared);
     }
 
     /// Waits for a successor at any door.
     pub async fn next_visitor(&self) -> io::Result<UnixStream> {
         poll_fn(|context| {
-            let doors = self.0.values().filter_map(|port| port.door.as_ref());
+            let doors = self.held.values().filter_map(|port| port.door.as_ref());
             let visitor = doors.map(|door| door.poll_accept(context)).find(Poll::is_ready);
             visitor.unwrap_or(Poll::Pending).map_ok(|(stream, _)| stream)
         })
@@ -101,12 +112,12 @@ impl Ports {
     }
 
     fn insert(&mut self, listener: Listener, door: Option<UnixListener>, shared: bool) {
-        self.0.insert(listener.address.clone(), Port { listener: listener.into(), door, shared });
+        self.held
+            .insert(listener.address.clone(), Port { listener: listener.into(), door, shared });
     }
 }
 
 /// Gathers the ports of a starting process.
-#[derive(Default)]
 pub struct Succession {
     pub ports: Ports,
     /// The one process whose ports we took.

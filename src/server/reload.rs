@@ -1,4 +1,4 @@
-//! SIGHUP: the new file applies as a whole, or not at all.
+//! New settings, after SIGHUP, a changed secret or a command: they apply as a whole, or not at all.
 
 use std::mem::discriminant;
 use std::sync::Arc;
@@ -6,9 +6,11 @@ use std::sync::Arc;
 use tracing::{error, info, warn};
 
 use super::ports::BindError;
+use super::secret_watch::SecretWatch;
+use super::source::{Refresh, Source};
 use super::supervisor::{Supervisor, log_listening, start_group};
 use crate::admin::Group;
-use crate::config::{self, Config, GroupSettings, Listen, Problems, Purpose};
+use crate::config::{Config, GroupSettings, Problems};
 
 #[derive(Debug, thiserror::Error)]
 enum ReloadError {
@@ -22,32 +24,68 @@ enum ReloadError {
 
 impl Supervisor {
     pub async fn reload(&mut self) {
-        let failure = match self.prepare().await {
-            Ok(config) => {
-                self.apply(config);
-                None
-            }
-            Err(error) => Some(error.to_string()),
-        };
-        let config = &self.config;
-        self.ports.retain(|address| {
-            *address == config.admin.listen || config.listeners().any(|it| it.address == *address)
-        });
+        let failure = self.refresh(Refresh::All).await.err().map(|error| error.to_string());
         match &failure {
             Some(reason) => {
                 reason.lines().for_each(|line| error!("reload failed, nothing changed: {line}"));
             }
-            None => info!("reloaded {}", self.config_path.display()),
+            None => info!("reloaded {}", self.source.path().display()),
         }
         self.watched.reload_error.replace(failure);
     }
 
+    pub async fn take_new_secrets(&mut self, paths: &str) {
+        const FAILED: &str = "a secret has changed, and the old one stays in force";
+        match self.refresh(Refresh::Secrets).await {
+            Ok(()) => {
+                info!("took the new content of {paths}");
+                // An edit that SIGHUP refused is still not in force, so its error stays.
+                self.watched.reload_error.borrow_mut().take_if(|error| error.starts_with(FAILED));
+            }
+            Err(cause) => {
+                error!("{FAILED}: {cause}");
+                self.watched.reload_error.replace(Some(format!("{FAILED}: {cause}")));
+            }
+        }
+    }
+
+    /// Puts in force what a command has made of the `sentinel.conf`.
+    pub fn apply_conf(&mut self) {
+        let Source::Conf(source) = &mut self.source else { return };
+        let (mut config, warnings) = source.config().expect("no command changes the port");
+        warnings.iter().for_each(|warning| warn!("{warning}"));
+        // The master is monitored even if its data port cannot be opened.
+        for group in &mut config.groups {
+            for listen in [&mut group.listen, &mut group.read_listen] {
+                listen.take_if(|at| {
+                    self.ports.bind(&at.address).inspect_err(|e| error!("{e}")).is_err()
+                });
+            }
+        }
+        self.apply(config);
+        self.close_unused_ports();
+    }
+
+    async fn refresh(&mut self, refresh: Refresh) -> Result<(), ReloadError> {
+        let outcome = self.prepare(refresh).await.map(|(source, config)| {
+            self.secret_watch = SecretWatch::start(source.secret_files().clone());
+            self.source = source;
+            self.apply(config);
+        });
+        self.close_unused_ports();
+        outcome
+    }
+
+    fn close_unused_ports(&mut self) {
+        let config = &self.config;
+        self.ports.retain(|address| {
+            *address == config.admin.listen || config.listeners().any(|at| at.address == *address)
+        });
+    }
+
     /// Does all that can fail.
-    async fn prepare(&mut self) -> Result<Config, ReloadError> {
-        let path = self.config_path.clone();
-        let loading = tokio::task::spawn_blocking(move || config::load(&path, Purpose::Run));
-        let loaded = loading.await.expect("a panic ends the process")?;
-        let mut config = loaded.config;
+    async fn prepare(&mut self, refresh: Refresh) -> Result<(Source, Config), ReloadError> {
+        let (source, (mut config, warnings)) = self.source.refreshed(refresh).await?;
         for new in &config.groups {
             let old = self.config.groups.iter().find(|old| old.name == new.name);
             if old.is_some_and(|old| discriminant(&old.kind) != discriminant(&new.kind)) {
@@ -57,26 +95,26 @@ impl Supervisor {
         let restart_needed = keep_fixed_keys(&self.config, &mut config);
         config.listeners().try_for_each(|listen| self.ports.bind(&listen.address))?;
 
-        loaded.warnings.messages().for_each(|warning| warn!("{warning}"));
+        warnings.iter().for_each(|warning| warn!("{warning}"));
         for key in &restart_needed {
             warn!("`{key}` has changed, and needs a restart; the old value stays until then");
         }
         self.watched.restart_needed.replace(restart_needed);
-        Ok(config)
+        Ok((source, config))
     }
 
     fn apply(&mut self, config: Config) {
         let sentinel = &self.watched.sentinel;
         self.log.set_level(config.log.level);
-        let handshake_timeout = config.limits.handshake_timeout;
-        sentinel.update_settings(config.sentinel.clone(), config.protected_mode, handshake_timeout);
+        sentinel.update_settings(&config);
 
         let mut old = self.watched.groups.take();
         let next = |settings: &GroupSettings| {
-            let Some(survivor) = old.extract_if(.., |it| it.settings.name == settings.name).next()
+            let Some(survivor) =
+                old.extract_if(.., |group| group.settings.name == settings.name).next()
             else {
                 log_listening(settings);
-                return start_group(settings, |it, publisher| sentinel.add_group(it, publisher));
+                return start_group(settings, sentinel);
             };
             let settings = Arc::new(settings.clone());
             match &survivor.follower {
@@ -102,8 +140,10 @@ fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<&'static str> {
     fn keep<T: Clone + PartialEq>(old: &T, new: &mut T) -> bool {
         std::mem::replace(new, old.clone()) != *old
     }
-    let address = |listen: &Option<Listen>| listen.as_ref().map(|it| it.address.clone());
-    let moved = address(&old.sentinel.listen) != address(&new.sentinel.listen);
+    let addresses = |config: &Config| -> Vec<_> {
+        config.sentinel.listeners().map(|listen| listen.address.clone()).collect()
+    };
+    let moved = addresses(old) != addresses(new);
     let has_new_role = old.sentinel.role != new.sentinel.role;
     let changes = [
         ("threads", keep(&old.threads, &mut new.threads)),

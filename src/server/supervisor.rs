@@ -1,11 +1,12 @@
 //! The life of the process: start, serve, drain.
 
 use std::cell::Cell;
-use std::io;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
+use std::{fs, io};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
@@ -15,16 +16,18 @@ use tracing::{error, info, warn};
 
 use super::descriptors;
 use super::handover::{Channel, Request};
-use super::log::Log;
+use super::log::{Destination, Log};
 use super::ports::{BindError, Ports, Succession};
+use super::secret_watch::SecretWatch;
+use super::source::Source;
 use super::succession::{self, Visit};
 use crate::admin::{self, Group, Watched};
 use crate::cluster::Follower;
 use crate::config::{Config, GroupKind, GroupSettings, Listen, Loaded};
 use crate::frontend::{Service, Workers};
-use crate::net::{ACCEPT_BACK_OFF, Listener};
-use crate::routing::{self, Publisher};
-use crate::sentinel::{self, Sentinel};
+use crate::net::{ACCEPT_BACK_OFF, ListenAddress};
+use crate::routing;
+use crate::sentinel::{self, Attachments, PortRequest, Sentinel};
 
 pub struct Options {
     pub config_path: PathBuf,
@@ -43,22 +46,55 @@ enum StartError {
     Io(#[from] io::Error),
 }
 
-/// Runs until a signal or a successor stops it. Returns whether it could start; the log says why
-/// not.
-pub fn run(options: Options, loaded: Loaded) -> io::Result<bool> {
+pub(super) struct Launch<'a> {
+    pub source: Source,
+    pub config: Config,
+    pub warnings: Vec<String>,
+    pub log: Destination,
+    pub take_over: bool,
+    /// Told once that the process serves, or why it cannot.
+    pub report: &'a dyn Fn(Result<(), &str>),
+}
+
+/// Runs from a `proxy.toml` until a signal or a successor stops it. Returns whether it could
+/// start; the log says why not.
+pub fn run(Options { config_path: path, take_over }: Options, loaded: Loaded) -> io::Result<bool> {
+    let Loaded { config, warnings, file, secret_files, .. } = loaded;
+    let (source, warnings) =
+        (Source::Toml { path, file, secret_files }, warnings.messages().collect());
+    launch(Launch {
+        source,
+        config,
+        warnings,
+        log: Destination::Stderr,
+        take_over,
+        report: &|_| {},
+    })
+}
+
+pub(super) fn launch(launch: Launch<'_>) -> io::Result<bool> {
+    let Launch { source, config, warnings, log, take_over, report } = launch;
     exit_on_panic();
-    let log = Rc::new(Log::start(loaded.config.log)?);
-    loaded.warnings.messages().for_each(|warning| warn!("{warning}"));
+    let log = Rc::new(Log::start(config.log, log)?);
+    warnings.iter().for_each(|warning| warn!("{warning}"));
     descriptors::raise_limit();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let served = LocalSet::new().block_on(&runtime, async {
         let signals = Signals::install()?;
-        Supervisor::start(options, loaded.config, Rc::clone(&log)).await?.serve(signals).await;
+        let (requests, from_port) = mpsc::channel(1);
+        let supervisor =
+            Supervisor::start(source, config, take_over, Rc::clone(&log), requests).await?;
+        report(Ok(()));
+        supervisor.serve(signals, from_port).await;
         Ok::<(), StartError>(())
     });
     // A stalled resolver must not keep the process alive.
     runtime.shutdown_background();
-    Ok(served.inspect_err(|error| error!("{error}")).is_ok())
+    if let Err(error) = &served {
+        error!("{error}");
+        report(Err(&error.to_string()));
+    }
+    Ok(served.is_ok())
 }
 
 /// A process that lost a thread would go on passing health checks.
@@ -90,7 +126,8 @@ impl Signals {
 }
 
 pub(super) struct Supervisor {
-    pub config_path: PathBuf,
+    pub source: Source,
+    pub secret_watch: SecretWatch,
     /// The settings in force.
     pub config: Config,
     pub log: Rc<Log>,
@@ -101,19 +138,37 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
-    async fn start(options: Options, config: Config, log: Rc<Log>) -> Result<Self, StartError> {
-        let Succession { mut ports, mut predecessor } = acquire(&config, options.take_over).await?;
+    async fn start(
+        source: Source,
+        config: Config,
+        take_over: bool,
+        log: Rc<Log>,
+        requests: mpsc::Sender<PortRequest>,
+    ) -> Result<Self, StartError> {
+        let Succession { mut ports, mut predecessor } = acquire(&config, take_over).await?;
         let workers = Workers::start(config.threads)?;
         if let Some(predecessor) = &mut predecessor {
-            if options.take_over {
+            if take_over {
                 succession::rehearse(&config, predecessor).await?;
             }
             info!("taking over from a running proxy");
             // If it has exited meanwhile, so much the better.
             let _ = predecessor.ask(&Request::Retire).await;
         }
-        let listener = config.sentinel.listen.as_ref().and_then(|it| ports.get(&it.address));
-        let (groups, sentinel) = start_control_plane(&config, listener).await?;
+        if let Source::Conf(conf) = &source {
+            conf.catch_up();
+        }
+        let attachments = Attachments {
+            listeners: config
+                .sentinel
+                .listeners()
+                .filter_map(|at| ports.get(&at.address))
+                .collect(),
+            config_path: source.path(),
+            conf: source.conf_file(),
+            requests,
+        };
+        let (groups, sentinel) = start_control_plane(&config, Some(attachments)).await?;
         config.groups.iter().for_each(log_listening);
         if predecessor.is_some() {
             succession::await_routes(&groups).await;
@@ -130,14 +185,17 @@ impl Supervisor {
             reload_error: Default::default(),
             restart_needed: Default::default(),
         });
-        let config_path = options.config_path;
-        let mut this = Self { config_path, config, log, ports, watched, admin: None, drain: None };
+        let secret_watch = SecretWatch::start(source.secret_files().clone());
+        let mut this =
+            Self { source, secret_watch, config, log, ports, watched, admin: None, drain: None };
         this.serve_groups();
         if let Some(predecessor) = &mut predecessor {
             succession::await_workers(&this.watched).await;
             let _ = predecessor.ask(&Request::Drain).await;
         }
-        if let Some(listener) = this.ports.get(&this.config.admin.listen) {
+        if let Some(listener) =
+            this.ports.get(&this.config.admin.listen).filter(|_| !this.config.admin.is_off)
+        {
             let task = admin::serve(&listener, Rc::clone(&this.watched))?;
             this.admin = Some(spawn_local(task));
             info!("admin port on {}", listener.address);
@@ -158,17 +216,30 @@ impl Supervisor {
                 read_listener: group.settings.read_listen.as_ref().map(listener),
             })
         };
-        let services = self.watched.groups.borrow().iter().filter_map(service).collect();
-        let limits = descriptors::fit(self.config.limits);
+        let services: Vec<Service> =
+            self.watched.groups.borrow().iter().filter_map(service).collect();
+        let limits = self.config.limits;
+        let limits = if services.is_empty() { limits } else { descriptors::fit(limits) };
         self.watched.limits.set(limits);
         self.watched.workers.apply(services, limits, self.config.protected_mode);
     }
 
-    async fn serve(mut self, mut signals: Signals) {
+    async fn serve(mut self, mut signals: Signals, mut from_port: mpsc::Receiver<PortRequest>) {
         let (visits, mut requests) = mpsc::channel(1);
         loop {
             tokio::select! {
                 _ = signals.hangup.recv(), if self.drain.is_none() => self.reload().await,
+                paths = self.secret_watch.changed(), if self.drain.is_none() => {
+                    self.take_new_secrets(&paths).await;
+                }
+                Some(request) = from_port.recv() => match request {
+                    PortRequest::Apply(done) if self.drain.is_none() => {
+                        self.apply_conf();
+                        let _client_has_left = done.send(());
+                    }
+                    PortRequest::Apply(_) => {}
+                    PortRequest::Shutdown => self.begin_drain("SHUTDOWN").await,
+                },
                 _ = signals.terminate.recv() => self.stop("SIGTERM").await,
                 _ = signals.interrupt.recv() => self.stop("SIGINT").await,
                 visitor = self.ports.next_visitor() => match visitor.and_then(Channel::new) {
@@ -200,11 +271,24 @@ impl Supervisor {
         if self.watched.draining.replace(true) {
             return;
         }
-        let (watched, patience) = (Rc::clone(&self.watched), self.config.drain_timeout);
-        info!("{cause}: draining, for at most {patience:?}");
+        let (watched, limit) = (Rc::clone(&self.watched), self.config.drain_timeout);
+        info!("{cause}: draining, for at most {limit:?}");
+        // A chart's preStop asks for a failover and stops us at once. Left half done, it would
+        // cost the group a wait for `down-after`.
+        let is_leading = watched.sentinel.is_leading();
         self.ports.retain(|address| *address == self.config.admin.listen);
-        self.drain = Some(spawn_local(async move { watched.workers.drain(patience).await }));
-        self.watched.sentinel.retire().await;
+        let deadline = Instant::now() + limit;
+        self.drain = Some(spawn_local(async move {
+            if is_leading {
+                info!("finishing the failover that this process leads");
+                watched.sentinel.finish_leading(deadline).await;
+                watched.sentinel.retire().await;
+            }
+            watched.workers.drain(deadline.saturating_duration_since(Instant::now())).await;
+        }));
+        if !is_leading {
+            self.watched.sentinel.retire().await;
+        }
     }
 }
 
@@ -216,34 +300,40 @@ async fn finished(task: &mut Option<JoinHandle<()>>) {
 }
 
 async fn acquire(config: &Config, take_over: bool) -> Result<Succession, BindError> {
-    let mut succession = Succession::default();
+    let mut succession = Succession { ports: Ports::new(&config.sentinel), predecessor: None };
     for listen in config.listeners() {
         succession.acquire(&listen.address, take_over).await?;
     }
+    for Listen { address, .. } in config.sentinel.listeners() {
+        if let (ListenAddress::Unix(path), Some(mode)) = (address, config.sentinel.port.socket_mode)
+        {
+            fs::set_permissions(path, fs::Permissions::from_mode(mode))
+                .map_err(|error| BindError::Other(address.clone(), error))?;
+        }
+    }
     // Whoever holds only the admin port is another proxy, and never ours to replace.
+    let address = &config.admin.listen;
+    if config.admin.is_off {
+        return Ok(succession);
+    }
     if !config.admin.optional {
-        succession.acquire(&config.admin.listen, false).await?;
-    } else if succession.try_acquire(&config.admin.listen, false).await.is_err() {
-        let address = &config.admin.listen;
-        warn!("running without an admin port, as {address} is taken; set `listen` in [admin]");
+        succession.acquire(address, false).await?;
+    } else if succession.try_acquire(address, false).await.is_err() {
+        warn!(
+            "running without an admin port, as {address} is taken (redis_exporter uses it too); \
+             set `listen` in [admin]"
+        );
     }
     Ok(succession)
 }
 
 pub(super) async fn start_control_plane(
     config: &Config,
-    listener: Option<Arc<Listener>>,
+    attachments: Option<Attachments>,
 ) -> Result<(Vec<Group>, Sentinel), sentinel::StartError> {
-    let mut masters = Vec::new();
-    let groups = config.groups.iter().map(|settings| {
-        start_group(settings, |settings, publisher| masters.push((settings, publisher)))
-    });
-    let groups = groups.collect();
-    let (settings, patience) = (config.sentinel.clone(), config.limits.handshake_timeout);
-    Ok((
-        groups,
-        Sentinel::start(settings, config.protected_mode, patience, listener, masters).await?,
-    ))
+    let sentinel = Sentinel::start(config, attachments).await?;
+    let groups = config.groups.iter().map(|settings| start_group(settings, &sentinel)).collect();
+    Ok((groups, sentinel))
 }
 
 pub(super) fn log_listening(settings: &GroupSettings) {
@@ -252,17 +342,14 @@ pub(super) fn log_listening(settings: &GroupSettings) {
     }
 }
 
-/// Starts following a cluster, or passes a Sentinel group to `monitor`.
-pub(super) fn start_group(
-    settings: &GroupSettings,
-    monitor: impl FnOnce(Arc<GroupSettings>, Publisher),
-) -> Group {
+/// Starts following a cluster, or monitoring a master.
+pub(super) fn start_group(settings: &GroupSettings, sentinel: &Sentinel) -> Group {
     let settings = Arc::new(settings.clone());
     let (publisher, routes) = routing::channel();
     let follower = match settings.kind {
         GroupKind::Cluster => Some(Rc::new(Follower::start(Arc::clone(&settings), publisher))),
         GroupKind::Master(_) => {
-            monitor(Arc::clone(&settings), publisher);
+            sentinel.add_group(Arc::clone(&settings), publisher);
             None
         }
     };

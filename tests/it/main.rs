@@ -10,3 +10,4 @@ mod data_path;
 mod harness;
 mod ops;
 mod sentinel;
+mod stand_in;

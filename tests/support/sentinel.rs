@@ -1,17 +1,20 @@
-//! A stock Sentinel.
+//! A stock Sentinel, or the proxy running from a `sentinel.conf` in its place.
 
 use std::net::SocketAddr;
 use std::ops::{Deref, DerefMut};
+use std::path::PathBuf;
+use std::process::Command;
 use std::time::Duration;
 
-use super::{Client, Flavor, Host, MASTER_NAME, Process, Request, Value};
+use super::{Client, Flavor, Host, MASTER_NAME, Process, Request, Value, proxy_binary};
 
 const CONFIG_FILE: &str = "sentinel.conf";
 
 #[derive(Clone, Debug)]
 pub struct SentinelBuilder {
     master: SocketAddr,
-    flavor: Flavor,
+    program: PathBuf,
+    arguments: Vec<String>,
     host: Host,
     quorum: usize,
     down_after: Duration,
@@ -22,7 +25,18 @@ pub struct SentinelBuilder {
 
 impl SentinelBuilder {
     pub fn flavor(self, flavor: Flavor) -> Self {
-        Self { flavor, ..self }
+        Self { program: flavor.binary(), ..self }
+    }
+
+    /// Runs the proxy in place of a stock Sentinel.
+    pub fn stand_in(self) -> Self {
+        Self { program: proxy_binary(), ..self }
+    }
+
+    /// Adds `--name value` to the command line.
+    pub fn option(mut self, name: &str, value: impl ToString) -> Self {
+        self.arguments.extend([format!("--{name}"), value.to_string()]);
+        self
     }
 
     pub fn host(self, host: Host) -> Self {
@@ -76,13 +90,9 @@ impl SentinelBuilder {
         lines.extend(self.lines);
         let config = lines.join("\n") + "\n";
 
-        let mut command = self.host.command(self.flavor.binary());
-        command.args([CONFIG_FILE, "--sentinel"]);
-        let name = format!("{:?} Sentinel {address}", self.flavor);
-        let process = Process::spawn_with_files(name, command, &[(CONFIG_FILE, &config)]);
-        let sentinel = Sentinel { process, address, password: self.password };
-        sentinel.wait_until_it_answers();
-        sentinel
+        let mut command = self.host.command(self.program);
+        command.arg(CONFIG_FILE).args(self.arguments).arg("--sentinel");
+        Sentinel::launch(command, &[(CONFIG_FILE, &config)], address, self.password.as_deref())
     }
 }
 
@@ -102,7 +112,8 @@ impl Sentinel {
     pub fn monitoring(master: SocketAddr) -> SentinelBuilder {
         SentinelBuilder {
             master,
-            flavor: Flavor::default(),
+            program: Flavor::default().binary(),
+            arguments: Vec::new(),
             host: Host::default(),
             quorum: 2,
             down_after: Self::DOWN_AFTER,
@@ -110,6 +121,26 @@ impl Sentinel {
             password: None,
             lines: Vec::new(),
         }
+    }
+
+    /// Runs `command` beside `files`, and returns once `address` answers.
+    pub fn launch(
+        command: Command,
+        files: &[(&str, &str)],
+        address: SocketAddr,
+        password: Option<&str>,
+    ) -> Self {
+        let name = format!("Sentinel {address} ({})", command.get_program().display());
+        let process = Process::spawn_with_files(name, command, files);
+        let sentinel = Self { process, address, password: password.map(str::to_owned) };
+        sentinel.wait_until_it_answers();
+        sentinel
+    }
+
+    /// What its `sentinel.conf` holds now.
+    pub fn file(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.path(CONFIG_FILE)).expect("read its file"))
+            .into()
     }
 
     pub fn address(&self) -> SocketAddr {

@@ -1,13 +1,14 @@
 //! From a stock Sentinel's settings to ours.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::Path;
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
 
 use toml::{Table, Value};
 
-use super::stock::{Master, Stock};
-use crate::config::{FAILOVER_MARGIN, SENTINEL_PORT, format_duration};
-use crate::net::Address;
+use crate::acl::Users;
+use crate::config::stock::{Master, SentinelConf, Server, Tls};
+use crate::config::{FAILOVER_MARGIN, MONITORING_COMMANDS, Problem, format_duration};
+use crate::net::{Address, Credentials};
 
 const FIRST_DATA_PORT: u16 = 6380;
 
@@ -18,156 +19,199 @@ pub struct Converted {
 }
 
 /// `listen` gives the data addresses, in the order of the masters; free ones follow.
-pub fn convert(stock: &Stock, listen: &[String], state_file: &Path) -> Converted {
-    let mut left_out = stock.left_out.clone();
-    let socket = SocketAddr::new(bind_address(stock, &mut left_out), port(stock, &mut left_out));
-    let password = password(stock, &mut left_out);
-    let announce = stock.get("announce-ip").map(|host| {
-        Address::new(host, stock.port("announce-port").unwrap_or(socket.port())).to_string()
-    });
-    if announce.is_none() && stock.port("announce-port").is_some() {
-        left_out.push("announce-port: set `announce` in [sentinel], with a host".to_owned());
-    }
-    let connect_tls = connect_tls(stock, &mut left_out);
-    let sentinel = table([
-        ("role", Some("peer".into())),
-        ("listen", Some(socket.to_string().into())),
-        ("announce", announce.map(Value::from)),
-        ("state-file", Some(state_file.display().to_string().into())),
-        ("username", password.and(stock.get("sentinel-user")).map(Value::from)),
-        ("password", password.map(Value::from)),
-        ("listen-tls", listen_tls(stock)),
-        ("connect-tls", connect_tls.clone()),
-    ]);
+pub fn convert(
+    conf: &SentinelConf,
+    listen: &[String],
+    state_file: &Path,
+) -> Result<Converted, Problem> {
+    let (server, mut left_out) = (&conf.server, left_out(&conf.server));
+    let (port, bind) = (server.announced_port()?, server.bind_addresses()?);
+    let connect_tls = connect_tls(&server.tls);
+    let sentinel = sentinel(conf, port, &bind, state_file, connect_tls.clone(), &mut left_out);
 
-    let addresses = listen.iter().cloned().chain(free_addresses(stock, socket.port()));
-    let masters = stock.masters.iter().zip(addresses);
-    let masters = masters.map(|(master, listen)| group(master, listen, connect_tls.clone()));
+    let addresses = listen.iter().cloned().chain(free_addresses(conf, port));
+    let masters = conf.masters.iter().zip(addresses);
+    let masters = masters.map(|(master, listen)| group(conf, master, listen, connect_tls.clone()));
     // Stock Sentinel is open to other hosts unless told otherwise, and the voters need that.
-    let is_open = password.is_none()
-        && !stock.has_own_acl
-        && !socket.ip().is_loopback()
-        && !stock.is("protected-mode", "yes");
+    let is_open = conf.users.is_open() && !bind[0].is_loopback() && !server.protected_mode;
     if is_open {
         left_out.push(
             "no password: `protected-mode` is off, as it was, and so also for the data ports"
                 .to_owned(),
         );
     }
-    let level = [("debug", "debug"), ("warning", "warn")]
-        .into_iter()
-        .find(|(theirs, _)| stock.is("loglevel", theirs))
-        .map(|(_, ours)| ours);
+    let level = match conf.globals.log_level {
+        Some("debug") => Some("debug"),
+        Some("warning") => Some("warn"),
+        Some("nothing") => Some("error"),
+        _ => None,
+    };
     let config = table([
         ("protected-mode", is_open.then_some(false.into())),
         ("log", level.map(|level| table([("level", Some(level.into()))]).into())),
         ("sentinel", Some(sentinel.into())),
         ("master", Some(masters.collect::<Vec<_>>().into())),
     ]);
-    Converted { config, left_out }
+    Ok(Converted { config, left_out })
 }
 
-fn group(master: &Master, listen: String, connect_tls: Option<Value>) -> Table {
-    let nodes = master.state.master.iter().chain(&master.state.replicas);
-    let sentinels: Vec<String> = master.sentinels.iter().map(Address::to_string).collect();
+fn left_out(server: &Server) -> Vec<String> {
+    let kept = if server.announces_tls() { "tls-port" } else { "port" };
+    let ports =
+        format!("port and tls-port: only {kept} is kept, so move the other's clients to it");
+    let notes = [
+        (server.port.is_some() && server.tls.port.is_some(), ports.as_str()),
+        (
+            server.daemonize || server.supervised || server.pid_file.is_some(),
+            "daemonize, supervised and pidfile: the proxy stays in the foreground",
+        ),
+        (server.log_file.is_some(), "logfile: the proxy logs to standard error"),
+        (server.unix_socket_mode.is_some(), "unixsocketperm: the umask decides who may connect"),
+        (server.max_clients.is_some(), "maxclients: the Sentinel port takes 10000"),
+        (server.idle_timeout_seconds > 0, "timeout: idle clients stay connected"),
+        (
+            !server.renamed_commands.is_empty(),
+            "rename-command: the Sentinel port's commands have their usual names; deny them in `acl`",
+        ),
+    ];
+    notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned()).collect()
+}
+
+fn sentinel(
+    conf: &SentinelConf,
+    port: u16,
+    bind: &[IpAddr],
+    state_file: &Path,
+    connect_tls: Option<Value>,
+    left_out: &mut Vec<String>,
+) -> Table {
+    let (server, globals) = (&conf.server, &conf.globals);
+    let announce = globals.announce_ip.as_ref();
+    let announce = announce.map(|host| Address::new(host, globals.announce_port.unwrap_or(port)));
+    if announce.is_none() && globals.announce_port.is_some() {
+        left_out.push("announce-port: set `announce` in [sentinel], with a host".to_owned());
+    }
+    let mut also_listen: Vec<String> =
+        bind[1..].iter().map(|&ip| SocketAddr::new(ip, port).to_string()).collect();
+    match &server.unix_socket {
+        Some(_) if server.announces_tls() => {
+            left_out.push("unixsocket: it would need TLS, like the port".to_owned());
+        }
+        socket => also_listen.extend(socket.iter().map(|at| format!("unix:{}", literal(at)))),
+    }
+    if also_listen.is_empty() && bind[0].is_ipv6() && bind[0].is_unspecified() {
+        left_out.push("bind: `[::]` by itself takes IPv4 too".to_owned());
+    }
+    // Stock offers one login and demands another. One `password` will do only if they agree.
+    let offered = conf.voter_credentials();
+    let has_acl = server.acl_file.is_none() && !admits_only(&conf.users, offered.as_ref());
+    let [username, password] = login(offered);
+    table([
+        ("role", Some("peer".into())),
+        ("listen", Some(SocketAddr::new(bind[0], port).to_string().into())),
+        ("also-listen", (!also_listen.is_empty()).then(|| also_listen.into())),
+        ("announce", announce.map(|address| address.to_string().into())),
+        ("state-file", Some(literal(state_file).into())),
+        ("username", username),
+        ("password", password),
+        ("acl", has_acl.then(|| conf.users.lines().collect::<Vec<_>>().into())),
+        ("acl-file", path(&server.acl_file)),
+        ("listen-tls", server.announces_tls().then(|| listen_tls(&server.tls))),
+        ("connect-tls", connect_tls),
+    ])
+}
+
+fn admits_only(users: &Users, login: Option<&Credentials>) -> bool {
+    let mut implied = Users::default();
+    if let Some(Credentials { username, password }) = login {
+        implied.require(username.as_deref(), password.expose());
+    }
+    implied.lines().eq(users.lines())
+}
+
+fn group(
+    conf: &SentinelConf,
+    master: &Master,
+    listen: String,
+    connect_tls: Option<Value>,
+) -> Table {
+    let settings = master.settings(conf.globals.announce_hostnames == Some(true));
+    let nodes = std::iter::once(&master.address).chain(&master.replicas);
+    // Redis 6.2 keeps a voter that lost its address, with port 0.
+    let sentinels = master.voters.iter().map(|voter| &voter.address).filter(|at| at.port != 0);
+    let sentinels: Vec<String> = sentinels.map(Address::to_string).collect();
+    let renamed =
+        settings.renamed_commands.iter().map(|(usual, name)| (usual.to_lowercase(), name));
+    let renamed = renamed.filter(|(usual, _)| MONITORING_COMMANDS.contains(&usual.as_str()));
+    let renamed: Table = renamed.map(|(usual, name)| (usual, name.into())).collect();
+    let reboot = Some(settings.reboot_down_after).filter(|period| !period.is_zero());
+    let [username, password] = login(master.credentials());
     table([
         ("name", Some(master.name.as_str().into())),
         ("listen", Some(listen.into())),
         ("nodes", Some(nodes.map(Address::to_string).collect::<Vec<_>>().into())),
         ("sentinels", (!sentinels.is_empty()).then(|| sentinels.into())),
-        ("quorum", Some(master.quorum.into())),
-        ("down-after", Some(format_duration(master.down_after).into())),
-        ("hold", Some(format_duration(master.down_after + FAILOVER_MARGIN).into())),
-        ("failover-timeout", Some(format_duration(master.failover_timeout).into())),
-        ("parallel-syncs", Some(master.parallel_syncs.into())),
-        ("username", master.password.as_ref().and(master.username.clone()).map(Value::from)),
-        ("password", master.password.clone().map(Value::from)),
+        ("quorum", Some(master.quorum().into())),
+        ("down-after", Some(format_duration(settings.down_after).into())),
+        ("fast-failover", Some(settings.fast_failover.into())),
+        ("hold", Some(format_duration(settings.down_after + FAILOVER_MARGIN).into())),
+        ("failover-timeout", Some(format_duration(settings.failover_timeout).into())),
+        ("parallel-syncs", Some((settings.parallel_syncs as i64).into())),
+        ("master-reboot-down-after", reboot.map(|period| format_duration(period).into())),
+        ("announce-hostnames", conf.globals.announce_hostnames.map(Value::from)),
+        ("notification-script", path(&settings.hooks.notification)),
+        ("client-reconfig-script", path(&settings.hooks.client_reconfig)),
+        ("username", username),
+        ("password", password),
+        ("rename-command", (!renamed.is_empty()).then(|| renamed.into())),
         ("connect-tls", connect_tls),
     ])
 }
 
 /// On ports that no known server has, since one of them may run on this host.
-fn free_addresses(stock: &Stock, sentinel_port: u16) -> impl Iterator<Item = String> {
-    let known = stock.masters.iter().flat_map(|master| {
-        master.state.master.iter().chain(&master.state.replicas).chain(&master.sentinels)
-    });
+fn free_addresses(conf: &SentinelConf, sentinel_port: u16) -> impl Iterator<Item = String> {
+    let known = conf.masters.iter().flat_map(Master::addresses);
     let taken: Vec<u16> = known.map(|address| address.port).chain([sentinel_port]).collect();
     let ports = (FIRST_DATA_PORT..=u16::MAX).filter(move |port| !taken.contains(port));
     ports.map(|port| format!("127.0.0.1:{port}"))
 }
 
-fn bind_address(stock: &Stock, left_out: &mut Vec<String>) -> IpAddr {
-    let parse = |host: &String| match host.trim_start_matches('-') {
-        "*" => Some(Ipv4Addr::UNSPECIFIED.into()),
-        "::*" => Some(Ipv6Addr::UNSPECIFIED.into()),
-        "localhost" => Some(Ipv4Addr::LOCALHOST.into()),
-        host => host.parse::<IpAddr>().ok(),
-    };
-    // Other voters need the one that is not loopback.
-    let chosen = stock.bind.iter().filter_map(parse).min_by_key(IpAddr::is_loopback);
-    let ip = chosen.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
-    if stock.bind.len() > usize::from(chosen.is_some()) {
-        left_out.push(format!("bind: the Sentinel port has one IP address, and {ip} was chosen"));
-    }
-    ip
+fn login(credentials: Option<Credentials>) -> [Option<Value>; 2] {
+    credentials.map_or([None, None], |Credentials { username, password }| {
+        [username.map(Value::from), Some(password.expose().into())]
+    })
 }
 
-/// Whether the port that other voters know is the TLS one.
-fn serves_tls(stock: &Stock) -> bool {
-    stock.port("tls-port").is_some()
-        && (stock.is("tls-replication", "yes") || stock.is("port", "0"))
+fn listen_tls(tls: &Tls) -> Value {
+    let client_ca = tls.authority().filter(|_| !tls.takes_anonymous_clients);
+    Value::from(table([
+        ("cert-file", path(&tls.cert_file)),
+        ("key-file", path(&tls.key_file)),
+        ("client-ca-file", client_ca.map(|file| literal(file).into())),
+    ]))
 }
 
-fn port(stock: &Stock, left_out: &mut Vec<String>) -> u16 {
-    let kept = if serves_tls(stock) { "tls-port" } else { "port" };
-    if stock.port("tls-port").is_some() && !stock.is("port", "0") {
-        left_out.push(format!("port and tls-port: there is one Sentinel port, so {kept} was kept"));
-    }
-    stock.port(kept).unwrap_or(SENTINEL_PORT)
-}
-
-fn password<'a>(stock: &'a Stock, left_out: &mut Vec<String>) -> Option<&'a str> {
-    let (demanded, offered) = (stock.get("requirepass"), stock.get("sentinel-pass"));
-    match (demanded, offered) {
-        (None, None) if stock.has_own_acl => left_out.push(
-            "the port's password is not in this file; set `password` in [sentinel]".to_owned(),
-        ),
-        (Some(demanded), Some(offered)) if demanded != offered => {
-            left_out.push("requirepass: sentinel-pass is now both offered and demanded".to_owned())
-        }
-        _ => {}
-    }
-    offered.or(demanded)
-}
-
-fn listen_tls(stock: &Stock) -> Option<Value> {
-    let verifies = !stock.is("tls-auth-clients", "no") && !stock.is("tls-auth-clients", "optional");
-    let keys = table([
-        ("cert-file", path(stock, "tls-cert-file")),
-        ("key-file", path(stock, "tls-key-file")),
-        ("client-ca-file", path(stock, "tls-ca-cert-file").filter(|_| verifies)),
-    ]);
-    serves_tls(stock).then(|| keys.into())
-}
-
-fn connect_tls(stock: &Stock, left_out: &mut Vec<String>) -> Option<Value> {
-    if !stock.is("tls-replication", "yes") {
+fn connect_tls(tls: &Tls) -> Option<Value> {
+    if !tls.replication {
         return None;
     }
-    let note = "tls-replication: Sentinel ignored the names in certificates, and the proxy checks \
-                them; set `server-name` in each `connect-tls` unless they hold the addresses";
-    left_out.push(note.to_owned());
-    let keys = table([
-        ("ca-file", path(stock, "tls-ca-cert-file")),
-        ("cert-file", path(stock, "tls-client-cert-file").or(path(stock, "tls-cert-file"))),
-        ("key-file", path(stock, "tls-client-key-file").or(path(stock, "tls-key-file"))),
-    ]);
-    Some(keys.into())
+    let (certificate, key) = tls.client_pair();
+    Some(Value::from(table([
+        ("ca-file", tls.authority().map(|file| literal(file).into())),
+        // Stock checks who issued a certificate, and not the name in it.
+        ("verify-name", Some(false.into())),
+        ("cert-file", path(certificate)),
+        ("key-file", path(key)),
+    ])))
 }
 
-fn path(stock: &Stock, name: &str) -> Option<Value> {
-    let path = Path::new(stock.get("dir").unwrap_or_default()).join(stock.get(name)?);
-    Some(path.display().to_string().into())
+fn path(path: &Option<PathBuf>) -> Option<Value> {
+    path.as_deref().map(|path| literal(path).into())
+}
+
+/// So that no part of it is taken for a variable.
+fn literal(path: &Path) -> String {
+    path.display().to_string().replace("${", "$${")
 }
 
 fn table<const N: usize>(keys: [(&str, Option<Value>); N]) -> Table {

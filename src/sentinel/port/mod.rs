@@ -1,37 +1,159 @@
-//! The Sentinel port, for other voters and for Sentinel-aware clients.
+//! The Sentinel port, for other voters, for Sentinel-aware clients and for the tools that manage a
+//! Sentinel. Replies and error texts are stock's, since those tools compare them.
 
+mod clients;
 mod commands;
-mod sentinel;
+mod denials;
+mod editor;
+mod reply;
 mod session;
+mod stats;
 mod subscriptions;
+mod timers;
 
+use std::future::poll_fn;
 use std::io;
-use std::sync::Arc;
+use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncWriteExt;
-use tokio::task::{JoinHandle, JoinSet};
-use tokio::time::timeout;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
+use self::clients::{Clients, Peer};
+pub use self::commands::REDIS_VERSION;
+use self::denials::Denials;
+pub use self::editor::Editor;
 use self::session::Session;
-use super::driver::Shared;
-use crate::net::{Accepted, AsyncStream, Incoming, Listener};
+use self::stats::Stats;
+use self::timers::Timers;
+use super::driver::{Shared, lock};
+use crate::net::{ACCEPT_BACK_OFF, Accepted, AsyncStream, Incoming, ListenAddress, Listener};
 use crate::resp;
 
-/// Redis's own default.
-const MOST_CLIENTS: usize = 10_000;
 /// Finds connections that a voter gave up during a cut.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
 const DENIED: &str = "DENIED This Sentinel port is in protected mode: it has no password, so it \
-    serves only this host. Set `password` in [sentinel] on every voter, or `protected-mode = false`.";
+    serves only this host. Give every voter the same password, or turn `protected-mode` off.";
 
-/// Aborting the task closes the port and all its connections.
-pub fn serve(listener: &Listener, shared: Arc<Shared>) -> io::Result<JoinHandle<()>> {
-    Ok(tokio::spawn(keep_accepting(Incoming::on(listener)?, shared)))
+/// What only the owner of the process can do for the port.
+#[derive(Debug)]
+pub enum PortRequest {
+    /// The `sentinel.conf` in memory has changed. Answered once the change is in force.
+    Apply(oneshot::Sender<()>),
+    Shutdown,
+}
+
+/// What all connections share.
+pub struct Port {
+    shared: Arc<Shared>,
+    config_path: PathBuf,
+    /// `None` under a `proxy.toml`, which the port may not change.
+    editor: Option<Editor>,
+    requests: mpsc::Sender<PortRequest>,
+    clients: Clients,
+    stats: Mutex<Stats>,
+    denials: Mutex<Denials>,
+    timers: Mutex<Timers>,
+}
+
+impl Port {
+    pub fn new(
+        shared: Arc<Shared>,
+        config_path: PathBuf,
+        editor: Option<Editor>,
+        requests: mpsc::Sender<PortRequest>,
+    ) -> Self {
+        let (clients, stats, denials, timers) = Default::default();
+        Self { shared, config_path, editor, requests, clients, stats, denials, timers }
+    }
+}
+
+/// Dropping the future closes the port and all its connections.
+pub fn serve(
+    listeners: &[Arc<Listener>],
+    port: Port,
+) -> io::Result<impl Future<Output = ()> + use<>> {
+    let open = |listener: &Arc<Listener>| Ok((listener.address.clone(), Incoming::on(listener)?));
+    Ok(keep_accepting(listeners.iter().map(open).collect::<io::Result<_>>()?, Arc::new(port)))
+}
+
+async fn keep_accepting(listeners: Vec<(ListenAddress, Incoming)>, port: Arc<Port>) {
+    let mut sessions = JoinSet::new();
+    loop {
+        tokio::select! {
+            Some(_) = sessions.join_next() => {}
+            (address, accepted) = accept_any(&listeners) => match accepted {
+                Ok(client) => {
+                    let welcome = welcome(Arc::clone(&port), address.clone(), client, sessions.len());
+                    sessions.spawn(async move {
+                        if let Err(error) = welcome.await {
+                            debug!("a connection to the Sentinel port ended: {error}");
+                        }
+                    });
+                }
+                Err(error) => {
+                    warn!("cannot accept on the Sentinel port: {error}");
+                    sleep(ACCEPT_BACK_OFF).await;
+                }
+            },
+        }
+    }
+}
+
+async fn accept_any(
+    listeners: &[(ListenAddress, Incoming)],
+) -> (&ListenAddress, io::Result<Accepted>) {
+    let mut accepting: Vec<_> = listeners
+        .iter()
+        .map(|(address, incoming)| (address, Box::pin(incoming.accept())))
+        .collect();
+    // So that a crowd at one address cannot starve another.
+    fastrand::shuffle(&mut accepting);
+    poll_fn(|context| {
+        let mut polled = accepting.iter_mut().map(|(address, accept)| {
+            pin!(accept).poll(context).map(|accepted| (*address, accepted))
+        });
+        polled.find(Poll::is_ready).unwrap_or(Poll::Pending)
+    })
+    .await
+}
+
+async fn welcome(
+    port: Arc<Port>,
+    address: ListenAddress,
+    client: Accepted,
+    others: usize,
+) -> io::Result<()> {
+    let (access, is_remote) = (port.shared.access.load_full(), client.is_remote());
+    let (peer, settings) = (Peer::of(&client, &address), &access.settings.port);
+    let mut stream = into_stream(client)?;
+    let listen = access.settings.listeners().find(|listen| listen.address == address);
+    if let Some(tls) = listen.and_then(|listen| listen.tls.clone()) {
+        let handshake = TlsAcceptor::from(tls).accept(stream);
+        stream = Box::new(timeout(access.handshake_timeout, handshake).await??);
+    }
+    let refusal = if is_remote && access.protected_mode && settings.users.is_open() {
+        warn!("protected mode refused another host on the Sentinel port, which has no password");
+        DENIED
+    } else if others < settings.max_clients {
+        return Session::new(port, peer).serve(stream).await;
+    } else {
+        let limit = settings.max_clients;
+        warn!(limit, "the Sentinel port is full, and refuses clients and voters");
+        "ERR max number of clients reached"
+    };
+    lock(&port.stats).rejected_connections += 1;
+    stream.write_all(&resp::error(refusal)).await?;
+    timeout(access.handshake_timeout, stream.shutdown()).await?
 }
 
 fn into_stream(client: Accepted) -> io::Result<Box<dyn AsyncStream>> {
@@ -43,44 +165,4 @@ fn into_stream(client: Accepted) -> io::Result<Box<dyn AsyncStream>> {
         }
         Accepted::Unix(stream) => Ok(Box::new(stream)),
     }
-}
-
-async fn keep_accepting(incoming: Incoming, shared: Arc<Shared>) {
-    let mut sessions = JoinSet::new();
-    let mut accepted = 0;
-    loop {
-        tokio::select! {
-            Some(_) = sessions.join_next() => {}
-            client = incoming.next("Sentinel") => {
-                accepted += 1;
-                let has_room = sessions.len() < MOST_CLIENTS;
-                let welcome = welcome(Arc::clone(&shared), client, accepted, has_room);
-                sessions.spawn(async move {
-                    if let Err(error) = welcome.await {
-                        debug!("a connection to the Sentinel port ended: {error}");
-                    }
-                });
-            }
-        }
-    }
-}
-
-async fn welcome(shared: Arc<Shared>, client: Accepted, id: u64, has_room: bool) -> io::Result<()> {
-    let (access, is_remote) = (shared.access.load_full(), client.is_remote());
-    let mut stream = into_stream(client)?;
-    if let Some(tls) = access.settings.listen.as_ref().and_then(|listen| listen.tls.clone()) {
-        let handshake = TlsAcceptor::from(tls).accept(stream);
-        stream = Box::new(timeout(access.handshake_timeout, handshake).await??);
-    }
-    let refusal = if is_remote && access.protected_mode && access.settings.credentials.is_none() {
-        warn!("protected mode refused another host on the Sentinel port, which has no password");
-        DENIED
-    } else if has_room {
-        return Session::new(shared, id).serve(stream).await;
-    } else {
-        warn!(limit = MOST_CLIENTS, "the Sentinel port is full, and refuses clients and voters");
-        "ERR max number of clients reached"
-    };
-    stream.write_all(&resp::error(refusal)).await?;
-    timeout(access.handshake_timeout, stream.shutdown()).await?
 }

@@ -2,12 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use tokio::sync::broadcast::Receiver;
-use tokio::sync::broadcast::error::RecvError;
-
-use super::commands::Outcome;
-use crate::resp::{self, Protocol};
-use crate::sentinel::events::{Events, Published};
+use super::reply::{Outcome, Reply};
+use crate::acl::matches_glob;
+use crate::sentinel::events::Published;
 
 /// There are about fifty events, and none has a long name.
 const MOST_SUBSCRIPTIONS: usize = 256;
@@ -17,12 +14,19 @@ const LONGEST_NAME: usize = 256;
 pub struct Subscriptions {
     channels: BTreeSet<String>,
     patterns: BTreeSet<String>,
-    events: Option<Receiver<Published>>,
 }
 
 impl Subscriptions {
     pub fn is_empty(&self) -> bool {
         self.count() == 0
+    }
+
+    pub fn channels(&self) -> impl Iterator<Item = &str> {
+        self.channels.iter().map(String::as_str)
+    }
+
+    pub fn patterns(&self) -> impl Iterator<Item = &str> {
+        self.patterns.iter().map(String::as_str)
     }
 
     fn count(&self) -> usize {
@@ -34,14 +38,7 @@ impl Subscriptions {
     }
 
     /// `command` is one of the four that subscribe and unsubscribe.
-    pub fn change(
-        &mut self,
-        command: &str,
-        names: &[&str],
-        events: &Events,
-        protocol: Protocol,
-        out: &mut Vec<u8>,
-    ) -> Outcome {
+    pub fn change(&mut self, command: &str, names: &[&str]) -> Outcome {
         let adds = !command.contains("unsub");
         let is_excessive = self.count() + names.len() > MOST_SUBSCRIPTIONS
             || names.iter().any(|name| name.len() > LONGEST_NAME);
@@ -54,108 +51,25 @@ impl Subscriptions {
             [] => self.set_for(command).iter().cloned().collect(),
             _ => names.iter().map(|&name| name.to_owned()).collect(),
         };
-        let mut confirm = |name: Option<&str>, count: usize| {
-            protocol.put_push(out, 3);
-            resp::put_bulk(out, command);
-            match name {
-                Some(name) => resp::put_bulk(out, name),
-                None => out.extend_from_slice(protocol.null()),
-            }
-            resp::put_integer(out, count);
-        };
-        for name in &names {
+        let confirmation =
+            |name, count: usize| Reply::Push(vec![Reply::bulk(command), name, Reply::count(count)]);
+        if names.is_empty() {
+            return Ok(confirmation(Reply::Null, self.count()));
+        }
+        let confirmations = names.iter().map(|name| {
             let set = self.set_for(command);
             let _was_new = if adds { set.insert(name.clone()) } else { set.remove(name) };
-            confirm(Some(name), self.count());
-        }
-        if names.is_empty() {
-            confirm(None, self.count());
-        }
-        let receiver = self.events.take();
-        self.events = (!self.is_empty()).then(|| receiver.unwrap_or_else(|| events.subscribe()));
-        Ok(())
+            confirmation(Reply::bulk(name), self.count())
+        });
+        Ok(Reply::Frames(confirmations.collect()))
     }
 
-    /// Fails if the client has fallen so far behind that it missed one.
-    pub async fn next_event(&mut self) -> Result<Published, RecvError> {
-        match &mut self.events {
-            Some(events) => events.recv().await,
-            None => std::future::pending().await,
-        }
-    }
-
-    pub fn deliver(&self, channel: &str, payload: &str, protocol: Protocol, out: &mut Vec<u8>) {
-        let mut push = |words: &[&str]| {
-            protocol.put_push(out, words.len());
-            words.iter().for_each(|word| resp::put_bulk(out, word));
-        };
-        if self.channels.contains(channel) {
-            push(&["message", channel, payload]);
-        }
-        for pattern in self.patterns.iter().filter(|it| matches_glob(it, channel)) {
-            push(&["pmessage", pattern, channel, payload]);
-        }
-    }
-}
-
-/// Redis's patterns: `*`, `?`, `[a-z]`, `[^a]` and `\`. Only the last `*` is ever retried, so
-/// no pattern takes long.
-pub fn matches_glob(pattern: &str, text: &str) -> bool {
-    let (mut pattern, mut text) = (pattern.as_bytes(), text.as_bytes());
-    let mut retry: Option<(&[u8], &[u8])> = None;
-    loop {
-        if let [b'*', rest @ ..] = pattern {
-            (pattern, retry) = (rest, Some((rest, text)));
-        } else if text.is_empty() {
-            return pattern.is_empty();
-        } else if let Some(rest) = take_match(pattern, text[0]) {
-            (pattern, text) = (rest, &text[1..]);
-        } else if let Some((after_star, [_, later @ ..])) = retry {
-            (pattern, text, retry) = (after_star, later, Some((after_star, later)));
-        } else {
-            return false;
-        }
-    }
-}
-
-/// The rest of `pattern`, if its first element matches `byte`.
-fn take_match(pattern: &[u8], byte: u8) -> Option<&[u8]> {
-    match pattern {
-        [b'?', rest @ ..] => Some(rest),
-        [b'[', class @ ..] => {
-            let (mut class, is_negated) =
-                class.strip_prefix(b"^").map_or((class, false), |it| (it, true));
-            let mut is_listed = false;
-            loop {
-                let (low, high);
-                (low, high, class) = match class {
-                    [] => return None,
-                    [b']', rest @ ..] => return (is_listed != is_negated).then_some(rest),
-                    [b'\\', it, rest @ ..] => (it, it, rest),
-                    [low, b'-', high, rest @ ..] if *high != b']' => (low, high, rest),
-                    [it, rest @ ..] => (it, it, rest),
-                };
-                is_listed |= (*low..=*high).contains(&byte);
-            }
-        }
-        [b'\\', literal, rest @ ..] | [literal, rest @ ..] => (*literal == byte).then_some(rest),
-        [] => None,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::matches_glob;
-
-    #[test]
-    fn patterns_match_as_in_redis() {
-        for pattern in
-            ["*", "+s*", "*-master", "?switch*r*", "[+-]switch-[a-m]aster", "[^-]*", "\\+s**"]
-        {
-            assert!(matches_glob(pattern, "+switch-master"), "{pattern}");
-        }
-        for pattern in ["", "+s", "*-maste", "[^+]*", "\\*", "[+", "+switch-master?"] {
-            assert!(!matches_glob(pattern, "+switch-master"), "{pattern}");
-        }
+    /// One message for each subscription that the event matches.
+    pub fn messages(&self, Published { channel, payload }: &Published) -> Reply {
+        let push = |words: &[&str]| Reply::Push(words.iter().map(Reply::bulk).collect());
+        let direct = self.channels.contains(*channel).then(|| push(&["message", channel, payload]));
+        let matching = self.patterns().filter(|pattern| matches_glob(pattern, channel));
+        let matched = matching.map(|pattern| push(&["pmessage", pattern, channel, payload]));
+        Reply::Frames(direct.into_iter().chain(matched).collect())
     }
 }

@@ -19,7 +19,10 @@ fn config_epoch(voter: &mut Client) -> i64 {
 #[test]
 fn three_stock_sentinels_are_replaced_one_at_a_time_under_load() {
     let builder = Fleet::builder().password("node-word").sentinel_password("voter word");
-    let mut fleet = Flavor::ALL.into_iter().fold(builder, FleetBuilder::stock_sentinel).start();
+    let mut fleet = [Flavor::Redis6, Flavor::Redis7, Flavor::Valkey9]
+        .into_iter()
+        .fold(builder, FleetBuilder::stock_sentinel)
+        .start();
     fleet.kill_master();
     fleet.wait_settled();
     let identity =
@@ -44,7 +47,7 @@ fn three_stock_sentinels_are_replaced_one_at_a_time_under_load() {
         let arguments =
             ["import", "sentinel.conf", "--state-file", "proxy.state", "--listen", &listen];
         let config = stdout(proxy_in(stock.dir(), &arguments));
-        assert_has(&stderr(proxy_in(stock.dir(), &arguments), 1), &["File exists"]);
+        assert_eq!(stdout(proxy_in(stock.dir(), &arguments)), config, "it can be repeated");
         let peer = Proxy::start(&format!("{config}\n[admin]\nlisten = \"{}\"", free_address()));
         assert_eq!(peer.sentinel_address(), stock.address());
         assert_eq!(identity(&mut peer.sentinel_client()), *expected);
@@ -83,7 +86,6 @@ fn a_file_that_sentinel_rewrote_converts_however_it_was_saved() {
         assert_eq!(stock.call("SENTINEL FLUSHCONFIG"), "OK");
         let text = fs::read_to_string(stock.path("sentinel.conf")).unwrap();
         assert_has(&text, &["sentinel myid"]);
-        assert_has(&stderr(import(&text), 0), &["not carried over: line", "notification-script"]);
 
         let converted = stdout(import(&text));
         let config: toml::Table = converted.parse().unwrap();
@@ -98,6 +100,10 @@ fn a_file_that_sentinel_rewrote_converts_however_it_was_saved() {
         };
         let node = format!("nodes = [\"{master}\"]");
         assert_has(&group(MASTER_NAME), &[&node, "\"1500ms\"", "password = \"node word\""]);
+        assert_has(
+            &group(MASTER_NAME),
+            &["notification-script = \"/bin/true", "fast-failover = false"],
+        );
         assert_has(&group("other"), &["quorum = 3", "down-after = \"30s\"", "\"180s\""]);
         assert_eq!(config["sentinel"]["password"].as_str(), Some("voter \"wörd\""));
         if flavor == Flavor::Redis7 {
@@ -138,9 +144,69 @@ fn only_a_sentinel_that_was_open_is_left_open() {
     let monitor = "sentinel monitor m db 6379 2\n";
     assert_has(&stdout(import(monitor)), &["protected-mode = false", "hold = \"35s\""]);
     assert_has(&stderr(import(monitor), 0), &["`protected-mode` is off"]);
-    for guard in ["user default on #0123 +@all", "user default off", "aclfile users.acl"] {
-        let file = format!("{monitor}{guard}");
-        assert!(!stdout(import(&file)).contains("protected-mode"), "{guard}");
-        assert_has(&stderr(import(&file), 0), &["set `password` in [sentinel]"]);
+    let hashed = format!("user default on #{} +@all", "0".repeat(64));
+    for guard in [&hashed, "user default off", "requirepass word", "protected-mode yes", "bind ::1"]
+    {
+        assert!(!stdout(import(format!("{monitor}{guard}"))).contains("protected-mode"), "{guard}");
     }
+}
+
+/// Imports a stock Sentinel's file, and runs the result in its place.
+fn replace(mut stock: Sentinel) -> (Proxy, Sentinel) {
+    stock.kill();
+    let listen = free_address().to_string();
+    let arguments = ["import", "sentinel.conf", "--state-file", "proxy.state", "--listen", &listen];
+    let config = stdout(proxy_in(stock.dir(), &arguments));
+    (Proxy::start(&format!("{config}\n[admin]\nlisten = \"{}\"", free_address())), stock)
+}
+
+#[test]
+fn whoever_could_log_in_still_can_and_nobody_else() {
+    let voter = "user voter on >voter-word allchannels +@all\nsentinel sentinel-user voter\n\
+                 sentinel sentinel-pass voter-word";
+    let secrets = tempfile::tempdir().unwrap();
+    let acl_file = secrets.path().join("users.acl");
+    fs::write(&acl_file, "user default off\nuser voter on >voter-word &* +ping\n").unwrap();
+    let server = Server::start();
+    for lines in [
+        voter.to_owned(),
+        format!("requirepass client-word\n{voter}"),
+        "requirepass client-word\nsentinel sentinel-pass voter-word".to_owned(),
+        format!("aclfile {}", acl_file.display()),
+    ] {
+        let stock = Sentinel::monitoring(server.address()).config(&lines).start();
+        let address = stock.address();
+        let outcomes = || {
+            ["PING", "AUTH client-word", "AUTH voter-word", "AUTH voter voter-word", "AUTH voter x"]
+                .map(|login| Client::connect(address).pipeline([login, "PING", "ROLE"]))
+        };
+        let before = outcomes();
+        let _running = replace(stock);
+        assert_eq!(outcomes(), before, "{lines}");
+    }
+}
+
+#[test]
+fn a_sentinel_without_bind_stays_reachable_over_ipv6() {
+    let (server, port) = (Server::start(), free_port());
+    let monitor = format!("sentinel monitor m 127.0.0.1 {} 1", server.address().port());
+    let file = format!("port {port}\nprotected-mode yes\n{monitor}");
+    let mut command = Command::new(Flavor::Redis7.binary());
+    command.args(["sentinel.conf", "--sentinel"]);
+    let address = SocketAddr::from(([127, 0, 0, 1], port));
+    let _running = replace(Sentinel::launch(command, &[("sentinel.conf", &file)], address, None));
+    for address in [address, format!("[::1]:{port}").parse().unwrap()] {
+        assert_eq!(Client::connect(address).call("ROLE")[1], ["m"]);
+    }
+}
+
+#[test]
+fn a_state_file_that_a_proxy_has_used_is_never_replaced() {
+    let server = Server::start();
+    let (proxy, stock) = replace(Sentinel::monitoring(server.address()).start());
+    let (port, id) = (server.address().port(), "a".repeat(40));
+    let ask = format!("SENTINEL is-master-down-by-addr 127.0.0.1 {port} 7 {id}");
+    assert_eq!(proxy.sentinel_client().call(ask)[2], 7);
+    let arguments = ["import", "sentinel.conf", "--state-file", "proxy.state"];
+    assert_has(&stderr(proxy_in(stock.dir(), &arguments), 1), &["File exists"]);
 }

@@ -1,0 +1,108 @@
+//! A `sentinel.conf` that this process runs from, and keeps up to date.
+
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{fs, io};
+
+use tracing::warn;
+
+use super::{Durable, StoreError, replace_keeping_owner};
+use crate::config::stock::{KnownVoter, Master, SentinelConf};
+use crate::sentinel::driver::lock;
+use crate::sentinel::id::VoterId;
+use crate::sentinel::state::GroupState;
+
+pub struct ConfFile {
+    path: PathBuf,
+    conf: Mutex<SentinelConf>,
+    /// The file's last known content, in case it is deleted.
+    text: Mutex<Vec<u8>>,
+    has_warned: AtomicBool,
+}
+
+impl ConfFile {
+    pub fn new(conf: SentinelConf) -> Self {
+        let (text, has_warned) = Default::default();
+        Self { path: conf.path.clone(), conf: Mutex::new(conf), text, has_warned }
+    }
+
+    /// Blocks. Gives the file an id if it has none, and shows that it can be written.
+    pub fn open(&self) -> Result<VoterId, StoreError> {
+        let id = self.change(|conf| {
+            let known = conf.id.as_ref().and_then(|id| id.parse().ok());
+            let id = known.unwrap_or_else(|| VoterId::random(&mut fastrand::Rng::new()));
+            conf.id = Some(id.to_string());
+            id
+        });
+        self.write().map_err(|error| StoreError::Conf(self.path.clone(), error))?;
+        Ok(id)
+    }
+
+    pub fn read<T>(&self, query: impl FnOnce(&SentinelConf) -> T) -> T {
+        query(&lock(&self.conf))
+    }
+
+    pub fn change<T>(&self, change: impl FnOnce(&mut SentinelConf) -> T) -> T {
+        change(&mut lock(&self.conf))
+    }
+}
+
+/// What the file remembers of one group. It has no place for whom the last vote went to.
+pub fn state_of(conf: &SentinelConf, master: &Master) -> GroupState {
+    let voter =
+        |known: &KnownVoter| Some((known.id.as_ref()?.parse().ok()?, known.address.clone()));
+    GroupState {
+        current_epoch: conf.current_epoch.max(master.config_epoch).max(master.leader_epoch),
+        config_epoch: master.config_epoch,
+        master: Some(master.address.clone()),
+        voted_epoch: master.leader_epoch,
+        replicas: master.replicas.clone(),
+        voters: master.voters.iter().filter_map(voter).collect(),
+        ..GroupState::default()
+    }
+}
+
+impl Durable for ConfFile {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn group(&self, name: &str) -> GroupState {
+        self.read(|conf| conf.master(name).map(|master| state_of(conf, master))).unwrap_or_default()
+    }
+
+    fn record(&self, name: &str, state: GroupState) {
+        let mut conf = lock(&self.conf);
+        conf.current_epoch = conf.current_epoch.max(state.current_epoch);
+        let Some(master) = conf.master_mut(name) else { return };
+        if let Some(address) = state.master {
+            master.address = address;
+        }
+        (master.config_epoch, master.leader_epoch) = (state.config_epoch, state.voted_epoch);
+        master.replicas = state.replicas;
+        let voter = |(id, address): (VoterId, _)| KnownVoter { address, id: Some(id.into()) };
+        master.voters = state.voters.into_iter().map(voter).collect();
+    }
+
+    /// Starts from what is on disk, so that comments and server directives may be edited meanwhile.
+    fn write(&self) -> io::Result<()> {
+        let mut text = lock(&self.text);
+        match fs::read(&self.path) {
+            Ok(content) => *text = content,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
+        let conf = lock(&self.conf).clone();
+        *text = conf.rewritten(&text);
+        let was_atomic = replace_keeping_owner(&self.path, &text)?;
+        if !was_atomic && !self.has_warned.swap(true, Ordering::Relaxed) {
+            warn!(
+                "{} cannot be replaced, so it is overwritten, and a power cut could damage it. \
+                 Make its directory writable, and mount that in place of the file",
+                self.path.display()
+            );
+        }
+        Ok(())
+    }
+}
