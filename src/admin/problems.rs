@@ -83,8 +83,7 @@ pub fn of_group(group: &GroupView) -> Vec<Problem> {
 
 fn of_service(group: &GroupView) -> Option<Problem> {
     let gate = &group.gate;
-    let trouble = gate.reason.as_ref().zip(gate.fix.as_ref());
-    match (trouble.map(|(cause, fix)| Trouble::new(cause, fix)), group.ready) {
+    match (gate.trouble(), group.ready) {
         (None, true) => None,
         (Some(trouble), true) => Some(failing(gate.state.fate_of_writes(), trouble)),
         (Some(trouble), false) => Some(failing("requests wait", trouble)),
@@ -137,7 +136,9 @@ fn of_voter(voter: &VoterStatus) -> Option<Problem> {
 
 fn of_failover(group: &GroupView, election: &ElectionStatus) -> Option<Problem> {
     if let Some(cause) = &election.blocked {
-        let fix = "mend that, or see \"Force a failover\" in the runbook";
+        let foreseen = election.foresight.as_ref().filter(|foreseen| foreseen.cause == *cause);
+        let fix = foreseen.map_or("mend that", |foreseen| &foreseen.fix);
+        let fix = format!("{fix}; the last resort is `proxy switchover --force`");
         return Some(degraded("failover blocked", Trouble::new(cause, fix)));
     }
     // Until a master is known, there is nothing to fail over from.

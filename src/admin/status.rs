@@ -103,6 +103,27 @@ impl GateState {
 }
 
 impl GateView {
+    /// Of the shard that is worst off. A Cluster's master without slots does not count.
+    pub(super) fn worst_of(group: &Group, now: Instant) -> Self {
+        let (table, replicas_needed) = (group.routes.load(), group.settings.min_replicas_to_write);
+        let mut serving: Vec<usize> = match &table.slots {
+            Some(slots) => {
+                slots.chunk_by(|a, b| a == b).filter_map(|run| run[0].map(usize::from)).collect()
+            }
+            None => vec![0],
+        };
+        serving.sort_unstable();
+        serving.dedup();
+        let gates =
+            serving.iter().map(|&index| Self::of(table.shards.get(index), replicas_needed, now));
+        gates.max_by_key(|gate| gate.state).unwrap_or_else(|| Self::of(None, replicas_needed, now))
+    }
+
+    /// `None` while it is open.
+    pub(super) fn trouble(&self) -> Option<Trouble> {
+        Some(Trouble::new(self.reason.as_ref()?, self.fix.as_ref()?))
+    }
+
     fn of(shard: Option<&Shard>, replicas_needed: usize, now: Instant) -> Self {
         let served = shard.filter(|shard| shard.master.is_some());
         let (state, reason, fix) = match served.map(|shard| shard.gate.verdict(now)) {
@@ -123,7 +144,7 @@ impl GateView {
             None => (
                 GateState::Holding,
                 "there is no usable master".to_owned(),
-                "mend the problems that follow, or wait for the failover",
+                "mend the group's other problems, or wait for the failover",
             ),
         };
         Self { state, reason: Some(reason), fix: Some(fix.to_owned()) }
@@ -154,9 +175,6 @@ impl GroupView {
         let shards: Vec<ShardView> = shards
             .map(|(index, status)| ShardView::new(status, gate(table.shards.get(index))))
             .collect();
-        let worst = serving(&shards, group.follower.is_some())
-            .map(|shard| &shard.gate)
-            .max_by_key(|gate| gate.state);
         let mut view = Self {
             name: settings.name.clone(),
             kind: if group.follower.is_some() { "cluster" } else { "master" }.to_owned(),
@@ -165,7 +183,7 @@ impl GroupView {
             ready,
             clients: traffic.clients,
             held_requests: traffic.held_requests,
-            gate: worst.cloned().unwrap_or_else(|| gate(None)),
+            gate: GateView::worst_of(group, now),
             current_epoch: status.current_epoch,
             shards,
             election: status.election,

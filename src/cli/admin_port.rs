@@ -16,6 +16,10 @@ const LARGEST_STATUS: u64 = 64 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum NoStatus {
+    #[error(
+        "under a sentinel.conf there is no admin port, unless SENTINEL_PROXY_ADMIN names one for both the proxy and this command"
+    )]
+    NoPort,
     #[error("no answer from {0}: {1}. Is the proxy running?")]
     Unanswered(ListenAddress, io::Error),
     #[error("{0} is not the admin port of a proxy; give this one its own `listen` in [admin]")]
@@ -26,6 +30,9 @@ pub enum NoStatus {
 
 /// Returns the JSON too.
 pub fn status(config: &Config) -> Result<(Status, String), NoStatus> {
+    if config.admin.is_off {
+        return Err(NoStatus::NoPort);
+    }
     let address = &config.admin.listen;
     let response = fetch(address).map_err(|error| NoStatus::Unanswered(address.clone(), error))?;
     let response = String::from_utf8_lossy(&response);
@@ -43,7 +50,7 @@ pub fn status(config: &Config) -> Result<(Status, String), NoStatus> {
 /// The admin port's address, if another program holds it.
 pub fn usurper(config: &Config) -> Option<(ListenAddress, Trouble)> {
     let (address, cause) = match status(config).err()? {
-        NoStatus::Unanswered(..) => return None,
+        NoStatus::NoPort | NoStatus::Unanswered(..) => return None,
         NoStatus::OtherProgram(address) => (address, "another program holds the admin port"),
         NoStatus::OtherProxy(address) => (address, "another proxy holds the admin port"),
     };

@@ -21,6 +21,8 @@ pub enum Purpose {
     Run,
     /// To go on running. What only a start needs, such as a writable disk, is not checked.
     Reload,
+    /// To log in to the fleet as a proxy would, perhaps as another user than the proxy's.
+    Examine,
     /// To log in to a running proxy's Sentinel port. Mistakes become warnings.
     Command,
     /// To find a running proxy's admin port. Mistakes become warnings.
@@ -32,10 +34,14 @@ impl Purpose {
         matches!(self, Self::Run | Self::Reload)
     }
 
+    fn excuses_mistakes(self) -> bool {
+        matches!(self, Self::Command | Self::Locate)
+    }
+
     /// Secrets that are not needed are left alone, since an operator's shell may not have them.
     pub(super) fn needs_secrets_of(self, table: &str) -> bool {
         match self {
-            Self::Run | Self::Reload => true,
+            Self::Run | Self::Reload | Self::Examine => true,
             Self::Command => table.starts_with("sentinel") || table == "master.connect-tls",
             Self::Locate => false,
         }
@@ -67,7 +73,7 @@ pub fn load_text(path: &Path, file: TextFile, purpose: Purpose) -> Result<Loaded
     let absolute = std::path::absolute(path).map_err(|error| unreadable(path, &error))?;
     let (table, syntax_errors) = DeTable::parse_recoverable(&file.text);
     let syntax = syntax_errors.first().map(|error| syntax_problem(&file, error));
-    if purpose.is_to_serve() && syntax.is_some() {
+    if !purpose.excuses_mistakes() && syntax.is_some() {
         return Err(Problems::new(path, syntax));
     }
 
@@ -79,7 +85,7 @@ pub fn load_text(path: &Path, file: TextFile, purpose: Purpose) -> Result<Loaded
     let effective = root.finish();
     let (errors, secret_files) = (source.errors.take(), source.secret_files.take());
     // A running proxy is most wanted after a reload has refused this very file.
-    let warnings = if !purpose.is_to_serve() {
+    let warnings = if purpose.excuses_mistakes() {
         syntax.map_or(errors, |syntax| vec![syntax])
     } else if errors.is_empty() {
         source.warnings.take()

@@ -102,13 +102,16 @@ fn check_state_directory(section: &Section, state_file: &Path) {
     if !directory.is_dir() {
         let cause = format!("the state file's directory {shown} does not exist");
         section.warn("state-file", cause, "create it, writable by the proxy's user");
-    } else if section.source.purpose == Purpose::Run
+    } else if matches!(section.source.purpose, Purpose::Run | Purpose::Examine)
         && let Err(error) = rustix::fs::access(directory, Access::WRITE_OK | Access::EXEC_OK)
     {
         let cause =
             format!("this user cannot write to the state file's directory {shown}: {error}");
         let fix = "give the directory to the proxy's user, and run this as that user";
-        section.error("state-file", cause, fix);
+        match section.source.purpose {
+            Purpose::Run => section.error("state-file", cause, fix),
+            _ => section.warn("state-file", cause, fix),
+        }
     }
 }
 

@@ -142,7 +142,9 @@ impl Trouble {
         let tls = target.tls_table();
         Self::new(
             "it does not answer",
-            format!("check its process, its host and any firewall; without TLS, remove {tls}"),
+            format!(
+                "check its process, its host and any firewall; if {tls} is set, also that this is a TLS port"
+            ),
         )
     }
 

@@ -25,7 +25,7 @@ pub struct Examination {
 }
 
 pub fn examine(path: &Path, json: bool) -> Result<Examination, Failure> {
-    let Loaded { config, warnings, .. } = config::load(path, Purpose::Run)?;
+    let Loaded { config, warnings, .. } = config::load(path, Purpose::Examine)?;
     let mut file = Section::of_file();
     for problem in warnings.iter() {
         let line = problem.line.map(|line| format!(", line {line}")).unwrap_or_default();

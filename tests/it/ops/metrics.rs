@@ -79,7 +79,7 @@ fn the_alert_rules_pass_their_tests() {
 fn every_query_of_the_dashboard_finds_data_in_prometheus() {
     let fleet = Fleet::builder().peers(3).start();
     let targets: Vec<String> =
-        fleet.peers.iter().map(|it| it.admin_address().to_string()).collect();
+        fleet.peers.iter().map(|peer| peer.admin_address().to_string()).collect();
     let config = format!(
         "global: {{ scrape_interval: 500ms }}\n\
          scrape_configs: [{{ job_name: sentinel-proxy, static_configs: [{{ targets: {targets:?} }}] }}]"
@@ -97,10 +97,11 @@ fn every_query_of_the_dashboard_finds_data_in_prometheus() {
     let dashboard: serde_json::Value = dashboard.parse().unwrap();
     let each = |list: &serde_json::Value| list.as_array().unwrap().clone();
     let panels = each(&dashboard["panels"]).into_iter().flat_map(|panel| each(&panel["targets"]));
-    let mut queries: Vec<String> = panels.map(|it| it["expr"].as_str().unwrap().into()).collect();
+    let mut queries: Vec<String> =
+        panels.map(|target| target["expr"].as_str().unwrap().into()).collect();
     for variable in each(&dashboard["templating"]["list"]) {
         let lookup = variable["query"].as_str().unwrap().strip_prefix("label_values(");
-        if let Some((series, label)) = lookup.and_then(|it| it.rsplit_once(", ")) {
+        if let Some((series, label)) = lookup.and_then(|rest| rest.rsplit_once(", ")) {
             queries.push(format!("{series} unless on ({label} vector(1)"));
         }
     }
@@ -110,7 +111,8 @@ fn every_query_of_the_dashboard_finds_data_in_prometheus() {
         let query = query.replace("$master", MASTER_NAME).replace("$__rate_interval", "1m");
         let path = format!("/api/v1/query?query={}", utf8_percent_encode(&query, NON_ALPHANUMERIC));
         wait_until(&query, || {
-            let answer = http_get(address, &path).ok().and_then(|it| it.body.parse().ok());
+            let answer =
+                http_get(address, &path).ok().and_then(|response| response.body.parse().ok());
             let answer: serde_json::Value = answer.unwrap_or_default();
             assert_ne!(answer["errorType"], "bad_data", "{query}: {answer}");
             answer["data"]["result"][0]["value"][1].as_str().is_some_and(|value| value != "NaN")

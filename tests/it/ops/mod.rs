@@ -33,7 +33,8 @@ fn proxy_in(directory: &Path, arguments: &[&str]) -> Output {
 /// The standard output of a command that has to succeed.
 #[track_caller]
 fn stdout(output: Output) -> String {
-    let [out, errors] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+    let [out, errors] =
+        [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
     assert!(output.status.success(), "{}\n{out}\n{errors}", output.status);
     out.into_owned()
 }

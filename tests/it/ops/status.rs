@@ -24,7 +24,8 @@ pub fn rendered(proxy: &Proxy) -> String {
 fn status_and_the_page_tell_of_a_failover_and_a_lost_voter() {
     let mut fleet = Fleet::builder().peers(3).group("min-replicas-to-write", 2).start();
     let old = fleet.kill_master();
-    let [old, new] = [old, fleet.master_index()].map(|it| fleet.nodes[it].address().to_string());
+    let [old, new] =
+        [old, fleet.master_index()].map(|node| fleet.nodes[node].address().to_string());
     let lost = fleet.peers.pop().unwrap().sentinel_address().to_string();
     let proxy = &fleet.peers[0];
     let group = wait_for("the dust to settle", || {
@@ -58,6 +59,7 @@ fn status_and_the_page_tell_of_a_failover_and_a_lost_voter() {
         &table,
         &["ready, but NOT TAKING WRITES", "! writes are refused", "Fix: bring a replica"],
     );
+    proxy.wait_for_log(&format!("writes are refused: {reason}. Fix: bring a replica"));
     assert_eq!(proxy.metric("proxy_voter_margin"), 0.);
     assert_eq!(proxy.metric_with("proxy_voters", &[("state", "down")]), Some(1.));
 
@@ -108,8 +110,10 @@ fn without_stale_reads_a_proxy_is_not_ready_without_its_lease() {
     assert_has(&stdout(strict.cli(&["status"])), &["NOT READY", "requests wait: the write lease"]);
     wait_until("the other's lease to end", || lenient.status()["health"] == "failing");
     assert!(lenient.is_ready());
+    strict.wait_for_log("writes wait: the write lease has run out. Fix: ");
     witnesses.iter().for_each(|witness| witness.thaw());
     strict.wait_ready();
+    strict.wait_for_log("writes pass again");
 }
 
 #[test]

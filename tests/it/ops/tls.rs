@@ -34,7 +34,9 @@ fn a_fleet_with_mutual_tls_on_every_link_fails_over() {
     wait_until("all voters to be in touch", || {
         let seen = stock.call(["SENTINEL", "SENTINELS", MASTER_NAME]);
         seen.items().iter().filter(|voter| voter["flags"] == "sentinel").count() == 2
-            && peers.iter().all(|it| it.metric_with("proxy_voters", &[("state", "up")]) == Some(3.))
+            && peers
+                .iter()
+                .all(|peer| peer.metric_with("proxy_voters", &[("state", "up")]) == Some(3.))
     });
 
     let mut client = pki.connect(peers[0].address(), Some(&pki));
@@ -47,8 +49,8 @@ fn a_fleet_with_mutual_tls_on_every_link_fails_over() {
 
     wait_until("the old master to follow", || master.follows(replica_address));
     wait_until("the stock Sentinel to agree", || stock.master() == Some(replica_address));
-    peers.iter().for_each(|it| {
-        it.wait_until_it("has a replica", || it.metric("proxy_good_replicas") == 1.)
+    peers.iter().for_each(|peer| {
+        peer.wait_until_it("has a replica", || peer.metric("proxy_good_replicas") == 1.)
     });
     drop(replica);
     assert_eq!(call_over(&mut client, "STRLEN k").unwrap(), 1 << 20);
@@ -173,7 +175,7 @@ fn silent_and_slow_handshakes_time_out() {
 fn a_reload_renews_certificates_and_keeps_sessions() {
     let (served, old, new, server) = (Pki::new(), Pki::new(), Pki::new(), Server::start());
     let install = |from: &Pki, files: &[&str]| {
-        files.iter().for_each(|it| _ = fs::copy(from.path(it), served.path(it)).unwrap());
+        files.iter().for_each(|file| _ = fs::copy(from.path(file), served.path(file)).unwrap());
     };
     install(&old, &["ca.crt", "leaf.crt", "leaf.key"]);
     let config = ProxyConfig::peer([server.address()])
@@ -182,7 +184,7 @@ fn a_reload_renews_certificates_and_keeps_sessions() {
     let mut proxy = config.start();
     let ports = [proxy.address(), proxy.sentinel_address()];
     let accepts =
-        |pki: &Pki| ports.map(|it| call_over(&mut pki.connect(it, Some(pki)), "PING").is_ok());
+        |pki: &Pki| ports.map(|port| call_over(&mut pki.connect(port, Some(pki)), "PING").is_ok());
     let mut session = old.connect(proxy.address(), Some(&old));
     assert_eq!(call_over(&mut session, "SET k v").unwrap(), "OK");
 

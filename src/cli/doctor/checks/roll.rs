@@ -28,7 +28,7 @@ pub struct Roll<'a> {
 impl<'a> Roll<'a> {
     pub fn call(fleet: &'a Fleet, group: &'a GroupSettings, settings: &'a MasterSettings) -> Self {
         let mut electors: Vec<Elector> =
-            fleet.voters.all().filter_map(|server| elector(fleet, server)).collect();
+            fleet.voters.distinct().filter_map(|server| elector(fleet, server)).collect();
         let MasterSettings { quorum, down_after, failover_timeout, .. } = *settings;
         let ack_replicas = Some(group.ack_replicas);
         let own = VoterSettings { quorum, down_after, failover_timeout, ack_replicas };
@@ -53,7 +53,7 @@ impl<'a> Roll<'a> {
     /// Every other node, dead ones included.
     pub fn replicas(&self) -> impl Iterator<Item = &'a Server<Node>> {
         let master = self.master;
-        self.fleet.nodes.all().filter(move |server| {
+        self.fleet.nodes.distinct().filter(move |server| {
             !master.is_some_and(|master| std::ptr::eq(master, *server))
                 && !matches!(server.facts, Err(Unusable::Mistaken(_)))
         })
@@ -71,10 +71,10 @@ impl<'a> Roll<'a> {
 
     /// Whether some voter is alive but does not let us in, and none does.
     pub fn is_locked_out(&self) -> bool {
-        self.fleet.voters.usable().next().is_none()
-            && (self.fleet.voters.all())
-                .any(|voter| matches!(voter.facts, Err(Unusable::Refusing(_))))
-            || (self.known().next().is_none() && self.electors.iter().any(|voter| voter.is_up))
+        let refuses = |voter: &Server<Voter>| matches!(voter.facts, Err(Unusable::Refusing(_)));
+        let voters = &self.fleet.voters;
+        voters.usable().next().is_none()
+            && (voters.all().any(refuses) || !self.fleet.heard.is_empty())
     }
 
     /// Any voter may lead, so the one that needs the fewest votes decides.

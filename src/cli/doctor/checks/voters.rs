@@ -19,6 +19,7 @@ pub fn check(roll: &Roll, out: &mut Section) {
         out.fault("mistaken", GROUP, Trouble::unknown_name(&names));
     }
     check_views(roll, out);
+    check_acquaintance(roll, out);
     check_agreement(roll, out);
     check_timers(roll, out);
     if roll.group.ack_replicas > 0 {
@@ -55,6 +56,23 @@ fn check_views(roll: &Roll, out: &mut Section) {
     }
 }
 
+/// A voter that misses another has the wrong idea of a majority, and misses its failovers.
+fn check_acquaintance(roll: &Roll, out: &mut Section) {
+    let voters =
+        || roll.fleet.voters.usable().filter(|(_, voter)| voter.kind != VoterKind::Observer);
+    for (server, voter) in voters() {
+        let others = voters().map(|(other, _)| other).filter(|&other| !std::ptr::eq(other, server));
+        let unknown = others.filter(|other| !voter.others.iter().any(|known| other.is_at(known)));
+        let unknown: Vec<String> = unknown.map(|other| other.address().to_string()).collect();
+        if !unknown.is_empty() {
+            let cause = format!("it does not know the voters at {}", unknown.join(", "));
+            let fix = "unless they have just started, check that it can log in to the nodes, and \
+                that it resolves host names if they announce any";
+            out.warn("voter-view", server.address(), Trouble::new(cause, fix));
+        }
+    }
+}
+
 fn check_agreement(roll: &Roll, out: &mut Section) {
     type Reading = fn(VoterSettings) -> Option<String>;
     let keys: [(&str, Reading); 4] = [
@@ -87,7 +105,7 @@ fn check_agreement(roll: &Roll, out: &mut Section) {
 fn check_timers(roll: &Roll, out: &mut Section) {
     let (hold, detection_time) = (roll.group.hold, roll.detection_time());
     // The file's own `down-after` is compared when it is read.
-    if hold > roll.settings.down_after && hold <= detection_time {
+    if roll.group.listen.is_some() && hold > roll.settings.down_after && hold <= detection_time {
         out.warn("hold", GROUP, short_hold("the voters' `down-after`", detection_time));
     }
     let quickest = roll.known().map(|(.., voter)| voter.down_after).min();

@@ -50,6 +50,13 @@ impl<T> Servers<T> {
         self.0.iter()
     }
 
+    /// Leaves out an address that failed, if its server answered under another.
+    pub fn distinct(&self) -> impl Iterator<Item = &Server<T>> {
+        self.0.iter().filter(|server| {
+            server.facts.is_ok() || !self.usable().any(|(other, _)| other.socket == server.socket)
+        })
+    }
+
     pub fn usable(&self) -> impl Iterator<Item = (&Server<T>, &T)> {
         self.0.iter().filter_map(|server| Some((server, server.facts.as_ref().ok()?)))
     }
@@ -59,7 +66,8 @@ impl<T> Servers<T> {
     }
 
     pub fn find(&self, address: &Address) -> Option<&Server<T>> {
-        self.0.iter().find(|server| server.is_at(address))
+        let matches = self.0.iter().filter(|server| server.is_at(address));
+        matches.min_by_key(|server| server.facts.is_err())
     }
 
     /// Whether a visit would go to `address`.

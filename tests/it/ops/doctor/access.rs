@@ -90,10 +90,7 @@ fn each_mistake_with_tls_is_explained() {
         (with(&|tls| drop(tls.remove("server-name"))), "set `server-name`"),
         (with(&|tls| tls["ca-file"] = stranger.path("ca.crt").into()), "set `ca-file`"),
         (ProxyConfig::observer([address]), "if its port uses TLS"),
-        (
-            with(&|_| ()).group("nodes", server.address().to_string()),
-            "remove the group's `connect-tls`",
-        ),
+        (with(&|_| ()).group("nodes", server.address().to_string()), "that this is a TLS port"),
     ];
     for (config, explanation) in mistakes {
         examine(&config).has_only(&["unreachable"]).has("fault unreachable", &[&explanation]);

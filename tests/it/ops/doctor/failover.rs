@@ -104,5 +104,9 @@ fn a_voter_that_sees_another_world_is_named() {
     examine(&fleet.observer().sentinels(voters))
         .has("fault voter-view", &[&locked_out.address(), &"sees the master down"])
         .has("fault voter-view", &[&demanding.address(), &"could not lead"])
-        .has("fault voter-view", &[&stray.address(), &"for the master, and others do not"]);
+        .has("fault voter-view", &[&stray.address(), &"for the master, and others do not"])
+        .has(
+            "warning voter-view",
+            &[&format!("[\"{}\"]", stray.address()), &"does not know the voters"],
+        );
 }

@@ -121,6 +121,15 @@ fn one_seed_leads_to_a_whole_stock_fleet_of_each_flavor() {
 }
 
 #[test]
+fn a_stock_sentinels_own_file_is_enough() {
+    let fleet = sound().stock_sentinels(3).password("nodes").sentinel_password("voters").start();
+    let arguments = ["doctor", "--json", "--config", "sentinel.conf"];
+    Report::of(proxy_in(fleet.sentinels[0].dir(), &arguments))
+        .has_only(&[])
+        .says("reach", "3 of 3 nodes and 3 of 3 voters");
+}
+
+#[test]
 fn no_server_is_changed() {
     thread_per_flavor(|flavor| {
         let fleet = sound().flavor(flavor).replicas(1).start();
