@@ -189,3 +189,57 @@ fn help_version_and_completions() {
         "switchover\n"
     );
 }
+
+#[test]
+fn variables_fill_addresses_and_paths_but_never_a_password() {
+    let server = Server::builder().password("${WORD}").start();
+    let (listen, admin) = (free_address(), free_address());
+    let run = |login: &str, arguments: &[&str]| {
+        let file = format!(
+            "[admin]\nlisten = '${{ABSENT:-{admin}}}'\n[sentinel]\nrole = 'observer'\n\
+             state-file = '${{WORD}}.state'\n[[master]]\nname = 'm'\nlisten = '127.0.0.1:${{PORT}}'\n{login}"
+        );
+        let mut command = Command::new(proxy_binary());
+        command.args(arguments).env("WORD", "other").env("PORT", listen.port().to_string());
+        command.env("NODE", server.address().to_string());
+        command.env("NODES", format!("{},{}", server.address(), free_address()));
+        Process::spawn_with_files("proxy", command, &[("proxy.toml", &file)])
+    };
+    for login in
+        ["nodes = '${NODES}'\npassword = '${WORD}'", "nodes = ['redis://:${WORD}@${NODE}']"]
+    {
+        let proxy = run(login, &[]);
+        proxy.wait_until_it("is ready", || {
+            http_get(admin, "/readyz").is_ok_and(|page| page.status == 200)
+        });
+        assert!(
+            Client::try_login(listen, Some("${WORD}")).is_ok()
+                && proxy.path("other.state").exists()
+        );
+    }
+    let mut check = run("nodes = ['${ABSENT}:6379']", &["check"]);
+    assert_eq!(check.wait_for_exit().code(), Some(2));
+    assert_has(&check.log(), &["line 9", "the variable ABSENT is not set"]);
+}
+
+#[test]
+fn a_state_directory_that_cannot_be_written_fails_the_check() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let directory = tempfile::tempdir().unwrap();
+    fs::write(directory.path().join("proxy.toml"), format!("[sentinel]\n{GROUP}")).unwrap();
+    let check = |mode: u32| {
+        fs::set_permissions(&directory, fs::Permissions::from_mode(mode)).unwrap();
+        // Root may write anywhere, but not from a user namespace that does not map the owner.
+        let mut command = Command::new("unshare");
+        command
+            .arg("--user")
+            .arg(proxy_binary())
+            .arg("check")
+            .current_dir(&directory)
+            .output()
+            .unwrap()
+    };
+    assert_has(&stderr(check(0o555), 2), &["line 1", "cannot write to the state file's directory"]);
+    stdout(check(0o755));
+}

@@ -127,3 +127,69 @@ fn seeds_of_another_group_do_not_move_the_master_and_draw_a_warning() {
     assert_eq!(proxy.client().call("SET k v"), "OK");
     assert_eq!(first.call("GET k"), "v");
 }
+
+/// As Kubernetes updates a Secret: a link to the directory is swapped in one step.
+fn swap_secrets(directory: &Path, version: &str, files: &[(&str, &[u8])]) {
+    std::fs::create_dir(directory.join(version)).unwrap();
+    for (name, content) in files {
+        std::fs::write(directory.join(version).join(name), content).unwrap();
+    }
+    std::os::unix::fs::symlink(version, directory.join("next")).unwrap();
+    std::fs::rename(directory.join("next"), directory.join("current")).unwrap();
+}
+
+#[test]
+fn a_changed_secret_applies_without_a_signal_and_an_edit_of_the_file_does_not() {
+    let (secrets, server) = (tempfile::tempdir().unwrap(), Server::start());
+    let swap = |version: &str, password: &str| {
+        swap_secrets(secrets.path(), version, &[("password", password.as_bytes())]);
+    };
+    swap("1", "old");
+    let file = secrets.path().join("current/password").display().to_string();
+    let config = ProxyConfig::peer([server.address()]).set("sentinel", "password-file", file);
+    let mut proxy = config.start();
+    let address = proxy.sentinel_address();
+    let admits = |password| Client::try_login(address, Some(password)).is_ok();
+    proxy.write_config(&config.group("quorum", 5).to_string());
+
+    swap("2", "");
+    proxy.wait_for_log("the old one stays in force");
+    assert!(admits("old") && proxy.status()["reload_error"].is_string());
+    swap("3", "new");
+    wait_until("the new password", || admits("new"));
+    assert!(!admits("old") && proxy.status()["reload_error"].is_null());
+    let mut port = Client::try_login(address, Some("new")).unwrap();
+    assert_eq!(port.call("SENTINEL MASTER mymaster")["quorum"], "2");
+}
+
+#[test]
+fn a_renewed_certificate_is_served_without_a_signal_from_either_kind_of_file() {
+    let (secrets, server) = (tempfile::tempdir().unwrap(), Server::start());
+    let swap = |version: &str, pki: &pki::Pki| {
+        let [cert, key] =
+            ["leaf.crt", "leaf.key"].map(|name| std::fs::read(pki.path(name)).unwrap());
+        swap_secrets(secrets.path(), version, &[("crt", &cert), ("key", &key)]);
+    };
+    let [old, new] = [pki::Pki::new(), pki::Pki::new()];
+    swap("1", &old);
+    let [cert, key] =
+        ["crt", "key"].map(|name| format!("{}/current/{name}", secrets.path().display()));
+    let tls_port = free_address();
+    let lines = format!(
+        "tls-port {}\ntls-cert-file {cert}\ntls-key-file {key}\ntls-auth-clients no",
+        tls_port.port()
+    );
+    let _stand_in = Sentinel::monitoring(server.address()).stand_in().config(lines).start();
+    let listen_tls = toml::toml! { cert-file = cert key-file = key };
+    let proxy = ProxyConfig::observer([server.address()]).group("listen-tls", listen_tls).start();
+
+    let mut sessions = [proxy.address(), tls_port].map(|address| old.connect(address, None));
+    sessions.iter_mut().for_each(|session| assert_eq!(call_over(session, "PING").unwrap(), "PONG"));
+    swap("2", &new);
+    for address in [proxy.address(), tls_port] {
+        wait_until("the new certificate", || {
+            call_over(&mut new.connect(address, None), "PING").is_ok()
+        });
+    }
+    sessions.iter_mut().for_each(|session| assert_eq!(call_over(session, "PING").unwrap(), "PONG"));
+}

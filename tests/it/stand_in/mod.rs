@@ -1,8 +1,11 @@
 //! The proxy in a stock Sentinel's place: its file, its port, its hooks, and what deploys it.
 
+mod chart;
 mod differential;
 mod file;
 mod hooks;
+mod image;
+mod kubelet;
 mod port;
 mod replays;
 mod requests;
@@ -67,7 +70,6 @@ fn write_script(path: PathBuf, body: &str) -> PathBuf {
     path
 }
 
-#[allow(dead_code)]
 fn repository(file: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(file)
 }
