@@ -37,7 +37,8 @@ pub fn import(
     match (state(&stock), state_file) {
         (Some(state), Some(path)) => write_state(&path, &state)?,
         (Some(_), None) => left_out.push(
-            "the id and epochs: stop the Sentinel, then run this with --state-file".to_owned(),
+            "the id and epochs: stop the Sentinel, then import with --state-file FILE > /dev/null"
+                .to_owned(),
         ),
         (None, Some(_)) => {
             note("note", "this Sentinel has never run, so there is no state to write")

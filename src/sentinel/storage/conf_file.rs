@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use tracing::warn;
 
-use super::{Durable, StoreError, replace_keeping_owner};
+use super::{Durable, StateFile, StoreError, replace_keeping_owner};
 use crate::config::stock::{KnownVoter, Master, SentinelConf};
 use crate::sentinel::driver::lock;
 use crate::sentinel::id::VoterId;
@@ -37,6 +37,36 @@ impl ConfFile {
         });
         self.write().map_err(|error| StoreError::Conf(self.path.clone(), error))?;
         Ok(id)
+    }
+
+    /// Blocks. Makes the file that of the peer whose state is at `path`, and says what it now holds.
+    pub fn take_state(&self, path: &Path) -> Result<Vec<String>, StoreError> {
+        fs::metadata(path).map_err(|error| StoreError::Io(path.to_owned(), error))?;
+        // Its lock shows that the peer has stopped, and so has cast its last vote.
+        let peer = StateFile::open(path)?;
+        let mut report = Vec::new();
+        for Master { name, config_epoch, leader_epoch, .. } in
+            self.read(|conf| conf.masters.clone())
+        {
+            let state = peer.group(&name);
+            let is_current =
+                state.config_epoch >= config_epoch && state.voted_epoch >= leader_epoch;
+            match state.master.clone().filter(|_| is_current) {
+                Some(master) => {
+                    report.push(format!(
+                        "{name}: master {master}, config epoch {}",
+                        state.config_epoch
+                    ));
+                    self.record(&name, state);
+                }
+                None => {
+                    report.push(format!("{name}: left as it was; the state file has nothing newer"))
+                }
+            }
+        }
+        self.change(|conf| conf.id = Some(peer.id().into()));
+        self.write().map_err(|error| StoreError::Conf(self.path.clone(), error))?;
+        Ok(report)
     }
 
     pub fn read<T>(&self, query: impl FnOnce(&SentinelConf) -> T) -> T {

@@ -1,6 +1,6 @@
 //! A stock Sentinel's command line: a file, and then directives that each start with `--`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::config::Problem;
 use crate::config::stock::{Additions, Invocation};
@@ -19,6 +19,8 @@ pub struct Arguments {
     pub invocation: Invocation,
     pub additions: Additions,
     pub is_detached: bool,
+    /// To be copied into the file, in place of running.
+    pub state_file: Option<PathBuf>,
 }
 
 /// `words` start with the program's name. `None` if they do not ask for a Sentinel.
@@ -50,6 +52,7 @@ fn arguments(words: &[String]) -> Result<Arguments, Problem> {
         }
     };
     let (mut options, mut additions) = (Vec::new(), Additions::from_environment()?);
+    let mut state_file = None;
     for option in split_options(words)? {
         let Some(name) = option[0].strip_prefix("proxy-") else {
             options.push(option);
@@ -59,9 +62,18 @@ fn arguments(words: &[String]) -> Result<Arguments, Problem> {
             Some((name, value)) => (name, value.to_owned()),
             None => (name, option[1..].join(",")),
         };
+        if name == "take-state" {
+            state_file = Some(value.into());
+            continue;
+        }
         additions.set(name, &value).map_err(|problem| problem.about(&format!("--proxy-{name}")))?;
     }
-    Ok(Arguments { invocation: Invocation { path: path.into(), options }, additions, is_detached })
+    Ok(Arguments {
+        invocation: Invocation { path: path.into(), options },
+        additions,
+        is_detached,
+        state_file,
+    })
 }
 
 fn split_options(words: &[String]) -> Result<Vec<Vec<String>>, Problem> {

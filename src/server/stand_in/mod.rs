@@ -29,7 +29,8 @@ These flags add what stock lacks. Each has a variable too, such as SENTINEL_PROX
   --proxy-fast-failover yes             Do not wait for a master that has provably exited
   --proxy-min-replicas-to-write, --proxy-ack-replicas, --proxy-in-doubt, --proxy-stale-reads,
   --proxy-protected-mode, --proxy-threads
-                                        For the data ports, as the keys of proxy.toml";
+                                        For the data ports, as the keys of proxy.toml
+  --proxy-take-state STATE-FILE         Copy a stopped peer's state into FILE, for stock, and exit";
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -74,8 +75,13 @@ fn print(text: &str) -> Result<bool, Failure> {
     Ok(writeln!(io::stdout(), "{text}").is_ok())
 }
 
-fn run(Arguments { invocation, additions, is_detached }: Arguments) -> Result<bool, Failure> {
+fn run(arguments: Arguments) -> Result<bool, Failure> {
+    let Arguments { invocation, additions, is_detached, state_file } = arguments;
     let (conf, Remarks { not_honoured, ignored }) = SentinelConf::read(&invocation)?;
+    if let Some(state_file) = state_file {
+        let taken = ConfFile::new(conf).take_state(&state_file);
+        return print(&taken.map_err(|error| Failure::Other(error.to_string()))?.join("\n"));
+    }
     let server = conf.server.clone();
     if !server.dir.is_dir() {
         return Err(Failure::Other(format!("`dir`: {} is not a directory", server.dir.display())));

@@ -17,7 +17,7 @@ fn config_epoch(voter: &mut Client) -> i64 {
 }
 
 #[test]
-fn three_stock_sentinels_are_replaced_one_at_a_time_under_load() {
+fn three_stock_sentinels_are_replaced_one_at_a_time_under_load_and_put_back() {
     let builder = Fleet::builder().password("node-word").sentinel_password("voter word");
     let mut fleet = [Flavor::Redis6, Flavor::Redis7, Flavor::Valkey9]
         .into_iter()
@@ -66,6 +66,24 @@ fn three_stock_sentinels_are_replaced_one_at_a_time_under_load() {
     fleet.kill_master();
     assert_eq!(log.audit(&mut client), Audit::default());
     assert!(config_epoch(&mut fleet.peers[0].sentinel_client()) > before[0].1);
+
+    fleet.wait_settled();
+    let take_state = ["sentinel.conf", "--sentinel", "--proxy-take-state", "proxy.state"];
+    assert_has(&stderr(proxy_in(retired[0].dir(), &take_state), 1), &["in use by another process"]);
+    let master = fleet.master().address();
+    for mut stock in retired {
+        let expected = identity(&mut fleet.peers.remove(0).sentinel_client());
+        assert_has(&stdout(proxy_in(stock.dir(), &take_state)), &[&master.to_string()]);
+        let epoch = format!("sentinel config-epoch mymaster {}\n", expected.1);
+        assert_has(
+            &stock.file(),
+            &[&epoch, &format!("monitor mymaster 127.0.0.1 {} ", master.port())],
+        );
+        stock.restart();
+        assert_eq!(identity(&mut stock.client()), expected);
+        fleet.sentinels.push(stock);
+        fleet.wait_settled();
+    }
 }
 
 #[test]

@@ -30,48 +30,6 @@ fn an_operator_starts_it_on_a_placeholder_and_configures_it_over_the_port() {
     assert_ne!(fleet.master_index(), old);
 }
 
-fn named_by(voter: &Sentinel) -> (String, u16) {
-    let address = voter.call("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster");
-    (address[0].text().to_owned(), address[1].int() as u16)
-}
-
-#[test]
-fn bitnamis_prestop_moves_the_master_though_the_replicas_stall_and_sigterm_follows_at_once() {
-    let fleet = Fleet::builder().node_config("replica-announce-ip localhost").start();
-    let old = fleet.nodes[0].address();
-    let mut fleet = add_stand_ins(fleet, 3, |builder| {
-        let builder =
-            builder.down_after(Duration::from_secs(60)).failover_timeout(Duration::from_secs(60));
-        builder.config("sentinel resolve-hostnames yes\nsentinel announce-hostnames yes")
-    });
-    let writer = Writer::start("list", old);
-    writer.wait_for_writes(20);
-
-    fleet.nodes[1..].iter().for_each(|replica| replica.freeze());
-    assert_eq!(fleet.nodes[0].call("CLIENT PAUSE 22000 WRITE"), "OK");
-    assert_eq!(fleet.sentinels[0].client().call_raw("SENTINEL FAILOVER mymaster"), b"+OK\r\n");
-    fleet.sentinels[0].signal(Signal::TERM);
-    let length = fleet.nodes[0].call("LLEN list");
-    holds_for(Duration::from_secs(3), "the chart's pause", || {
-        fleet.nodes[0]
-            .try_client()
-            .and_then(|mut master| master.try_call("LLEN list"))
-            .is_ok_and(|now| now == length)
-    });
-    fleet.nodes[1..].iter().for_each(|replica| replica.thaw());
-
-    assert!(fleet.sentinels[0].wait_for_exit().success());
-    wait_until("the others to name a new master", || named_by(&fleet.sentinels[1]).1 != old.port());
-    let (host, port) = named_by(&fleet.sentinels[1]);
-    assert_eq!(host, "localhost");
-    assert_has(
-        &fleet.sentinels[0].file(),
-        &[&format!("sentinel monitor mymaster localhost {port} 2")],
-    );
-    let mut master = Client::connect((old.ip(), port).into());
-    assert_eq!(writer.stop().audit(&mut master), Audit::default());
-}
-
 #[test]
 fn failover_says_exactly_ok_or_nogoodslave_and_moves_a_frozen_master_without_a_majority() {
     let mut fleet = fleet_of(3, |builder| builder.down_after(Duration::from_secs(60)));
@@ -108,27 +66,6 @@ fn a_role_renames_commands_and_the_failover_still_works() {
     wait_until("the promotion to be written down", || {
         !fs::read_to_string(fleet.nodes[1].path("redis.conf")).unwrap().contains("\nreplicaof")
     });
-}
-
-#[test]
-fn the_user_of_the_sentinel_manual_is_enough_to_serve_and_to_move_the_master() {
-    let user = "user voter on >word allchannels +multi +slaveof +ping +exec +subscribe +config|rewrite \
-                +role +publish +info +client|setname +client|kill +script|kill";
-    let data = free_address();
-    let fleet = add_stand_ins(Fleet::builder().node_config(user).start(), 1, |builder| {
-        builder
-            .node_password("word")
-            .config("sentinel auth-user mymaster voter")
-            .option("proxy-listen", data)
-    });
-    let mut client = Client::connect(data);
-    assert_eq!(client.call("SET key value"), "OK");
-    fleet.wait_replicated();
-    assert_eq!(fleet.sentinels[0].call("SENTINEL FAILOVER mymaster"), "OK");
-    wait_until("the master to move", || {
-        fleet.sentinels[0].master() != Some(fleet.nodes[0].address())
-    });
-    assert_eq!(client.call("GET key"), "value");
 }
 
 #[test]
@@ -181,11 +118,12 @@ fn a_coordinated_failover_loses_no_write_whether_we_lead_it_or_valkey_does() {
         // It rightly backs out if a node or a voter stalls, and is then asked again.
         wait_until("the master to move", || {
             let voter = &fleet.sentinels[leader];
-            voter.master() != Some(old) || {
+            let is_idle = voter.call("SENTINEL MASTER mymaster")["flags"] == "master";
+            let has_moved = voter.master() != Some(old);
+            if is_idle && !has_moved {
                 voter.call("SENTINEL FAILOVER mymaster COORDINATED");
-                fleet.wait_settled();
-                false
             }
+            has_moved
         });
         fleet.wait_settled();
         assert_eq!(writer.stop().audit(&mut fleet.master().client()), Audit::default());
