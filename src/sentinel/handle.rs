@@ -123,10 +123,8 @@ impl Sentinel {
 
     /// Whether this process is in the middle of a failover that it began.
     pub fn is_leading(&self) -> bool {
-        let record =
-            |group: &Arc<Group>| group.read(|monitor| monitor.master_record(Instant::now()));
         let groups = self.shared.all_groups();
-        groups.iter().filter_map(record).flatten().any(|(field, _)| field == "failover-state")
+        groups.iter().any(|group| group.read(|monitor| monitor.summary().is_leading))
     }
 
     /// Waits until it leads no failover, or until `deadline`.

@@ -32,6 +32,22 @@ pub struct GroupState {
     /// The master was promoted by force, and no majority has confirmed it since.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub forced: bool,
+    /// Shows a restart of the master that this voter did not live to see.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub master_run: Option<MasterRun>,
+    /// The replication ids that the group has had, the latest first. They tell its nodes from
+    /// strangers at the same addresses.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub histories: Vec<String>,
+    /// Those of `replicas` that have been the master.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_masters: Vec<Address>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MasterRun {
+    pub run_id: String,
+    pub replication_id: String,
 }
 
 #[derive(Debug, thiserror::Error)]

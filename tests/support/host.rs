@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::process::Command;
 
 use super::free_port;
@@ -25,6 +26,14 @@ impl Host {
     /// This network namespace, on another of its addresses, such as 127.0.0.2 or `::1`.
     pub fn at(ip: impl Into<IpAddr>) -> Self {
         Self { ip: ip.into(), launcher: Vec::new() }
+    }
+
+    /// Its processes see `file` as `/etc/hosts`, in a mount namespace of their own.
+    pub fn with_hosts_file(mut self, file: &Path) -> Self {
+        let script = r#"mount --bind "$0" /etc/hosts && exec "$@""#;
+        let words = ["unshare", "--mount", "sh", "-c", script, &file.display().to_string()];
+        self.launcher.extend(words.map(str::to_owned));
+        self
     }
 
     pub fn free_address(&self) -> SocketAddr {

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::AbortHandle;
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::{Shared, link, lock};
 use crate::config::{GroupKind, GroupSettings};
@@ -21,6 +21,9 @@ use crate::sentinel::state::GroupState;
 
 /// Far more than the monitor leaves unanswered.
 const QUEUED_REQUESTS: usize = 128;
+
+/// The data plane hints at a write only once, until that is taken.
+const WRITE_HINT_PERIOD: Duration = Duration::from_secs(1);
 
 struct LinkHandle {
     requests: mpsc::Sender<Request>,
@@ -151,7 +154,11 @@ impl Group {
 
     async fn run(self: Arc<Self>, mut publisher: Publisher) {
         let mut published = Table::default();
+        let mut rearmed_at = Instant::now();
         while let Some(wake_at) = self.advance(&mut publisher, &mut published) {
+            if rearmed_at.elapsed() > WRITE_HINT_PERIOD && publisher.take_writes() {
+                rearmed_at = Instant::now();
+            }
             tokio::select! {
                 () = self.changed.notified() => {}
                 () = tokio::time::sleep_until(wake_at.into()) => {}
@@ -213,6 +220,7 @@ impl Group {
             Effect::Publish { channel, payload } => {
                 self.shared.events.publish(&self.name, channel, &payload);
             }
+            Effect::Note(message) => info!(master = self.name, "{message}"),
             Effect::Warn(message) => warn!(master = self.name, "{message}"),
         }
     }

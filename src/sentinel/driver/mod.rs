@@ -3,7 +3,6 @@
 mod group;
 mod link;
 mod resolver;
-mod store;
 mod wire;
 
 use std::net::{IpAddr, SocketAddr};
@@ -15,10 +14,10 @@ use arc_swap::ArcSwap;
 
 pub use self::group::Group;
 use self::resolver::Resolver;
-pub use self::store::{Store, StoreError};
 use super::events::Events;
 use super::id::VoterId;
 use super::monitor::{Announce, Identity};
+pub use super::storage::{Store, StoreError};
 use crate::config::{Role, SentinelSettings};
 
 /// The settings that a reload can change.

@@ -7,10 +7,11 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::fleet::Fleet;
-use super::members::{Node, NodeKey, Source};
+use super::members::{Kinship, Node, NodeKey, Source};
 use super::messages::Destination;
-use super::{detector, events};
+use super::{detector, events, kinship};
 use crate::net::Address;
+use crate::report::Trouble;
 use crate::resp::Info;
 
 /// With more nodes than this, the dead make room.
@@ -21,14 +22,21 @@ pub fn source_of_hearsay(seeds: &[Address], address: &Address) -> Source {
     if seeds.contains(address) { Source::Seed } else { Source::Listing }
 }
 
-pub fn warn_of_foreign_seeds(fleet: &mut Fleet) {
+/// The seeds have changed since the state file was written, or its group has.
+pub fn foreign_seeds(fleet: &Fleet) -> Option<Trouble> {
     let seeds = &fleet.cx.policy().nodes;
-    let is_foreign = |seed: &Address| seed.literal().is_some() && !fleet.nodes.is_known_by(seed);
-    if fleet.master().is_some() && !seeds.is_empty() && seeds.iter().all(is_foreign) {
-        let advice = "none of `nodes` is known to be in this group, and its master stays. If the \
-                      name now stands for other servers, move it with `proxy switchover --force`";
-        fleet.cx.warn(advice.to_owned());
-    }
+    let is_foreign = fleet.master().is_some()
+        && !seeds.iter().any(|seed| fleet.nodes.is_known_by(seed))
+        && fleet.nodes.iter().any(|node| {
+            node.source() == Source::Seed && node.is_live() && node.kinship() != Kinship::Kin
+        });
+    is_foreign.then(|| {
+        Trouble::new(
+            "none of `nodes` is known to be in this group, and its master stays",
+            "if the name now stands for other servers, restart without the state file, or use \
+             `proxy switchover --force --to ADDR`",
+        )
+    })
 }
 
 pub fn plant_seeds(fleet: &mut Fleet) {
@@ -123,6 +131,13 @@ pub fn on_info(fleet: &mut Fleet, key: NodeKey, sent_at: Instant, info: Box<Info
     let node = &fleet.nodes[key];
     let (was_live, old_role) = (node.is_live(), node.info().role);
     let is_another = node.info_at().is_some() && node.info().run_id != info.run_id;
+    // A peer may have to replace a master that only other proxies write to.
+    if fleet.cx.is_peer()
+        && fleet.is_master(key)
+        && node.info().unsaved_changes != info.unsaved_changes
+    {
+        fleet.schedule.on_write(&fleet.cx);
+    }
     let twin = fleet.nodes.twin_of(key, &info.run_id).filter(|twin| twin.is_member());
     if is_another && twin.is_some() && leads_elsewhere(fleet, key) {
         return;
@@ -130,6 +145,7 @@ pub fn on_info(fleet: &mut Fleet, key: NodeKey, sent_at: Instant, info: Box<Info
     if fleet.nodes.take_info(fleet.cx.now(), key, sent_at, info) {
         detector::on_restart(fleet, key);
     }
+    kinship::review(fleet, key);
     detector::note_sync(fleet, key);
     if old_role.is_some() && old_role != fleet.nodes[key].info().role {
         events::role_change(fleet, key);
@@ -157,6 +173,9 @@ fn leads_elsewhere(fleet: &mut Fleet, node: NodeKey) -> bool {
 
 fn discover_through(fleet: &mut Fleet, key: NodeKey) {
     let node = &fleet.nodes[key];
+    if node.is_stranger() && fleet.is_master(key) {
+        return;
+    }
     let is_open = fleet.master().is_none() || fleet.is_master(key);
     if let Some(upstream) = &node.info().upstream {
         let upstream = Address::new(&upstream.host, upstream.port);

@@ -2,7 +2,6 @@
 //!
 //! Every setter marks the state for saving, and nobody learns of a vote before it is on disk.
 
-use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::context::Context;
@@ -52,7 +51,7 @@ pub struct Durable {
     unsaved: Unsaved,
     disk_is_failing: bool,
     revision: u64,
-    saving: VecDeque<(u64, Vote)>,
+    saving: Vec<(u64, Vote)>,
     waiting: Vec<Waiting>,
 }
 
@@ -71,7 +70,7 @@ impl Durable {
             unsaved: Unsaved::Nothing,
             disk_is_failing: false,
             revision: 0,
-            saving: VecDeque::new(),
+            saving: Vec::new(),
             waiting: Vec::new(),
         }
     }
@@ -143,6 +142,13 @@ impl Durable {
         }
     }
 
+    /// The one way for epochs to fall. It would break a peer's promise to vote once in each.
+    pub fn begin_again(&mut self, cx: &Context, epoch: u64) {
+        debug_assert!(!cx.is_peer());
+        (self.current_epoch, self.config_epoch) = (epoch, epoch);
+        self.mark(Unsaved::Urgent);
+    }
+
     /// Its address turned out to name no one process.
     pub fn unset_master(&mut self) {
         self.master = None;
@@ -195,7 +201,7 @@ impl Durable {
     pub fn save(&mut self, cx: &mut Context, members: GroupState) {
         self.unsaved = Unsaved::Nothing;
         self.revision += 1;
-        self.saving.push_back((self.revision, self.latest_vote));
+        self.saving.push((self.revision, self.latest_vote));
         let state = GroupState {
             current_epoch: self.current_epoch,
             config_epoch: self.config_epoch,
@@ -209,10 +215,8 @@ impl Durable {
 
     pub fn on_saved(&mut self, cx: &mut Context, revision: u64, succeeded: bool, sees_down: bool) {
         self.disk_is_failing = !succeeded;
-        let mut saved = None;
-        while let Some((_, vote)) = self.saving.pop_front_if(|(oldest, _)| *oldest <= revision) {
-            saved = Some(vote);
-        }
+        let ended = self.saving.extract_if(.., |(asked, _)| *asked <= revision);
+        let saved = ended.last().map(|(_, vote)| vote);
         if let Some(vote) = saved.filter(|vote| succeeded && *vote != self.recorded_vote) {
             debug_assert!(vote.epoch >= self.recorded_vote.epoch, "saves end in order");
             self.recorded_vote = vote;

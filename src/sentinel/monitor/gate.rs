@@ -45,7 +45,11 @@ fn is_good(fleet: &Fleet, replica: &AttachedReplica) -> bool {
 }
 
 fn is_readable(fleet: &Fleet, node: &Node, master: &Node) -> bool {
-    if node.info().loading || node.is_down() || node.endpoint().is_unreachable() {
+    if node.info().loading
+        || node.is_down()
+        || node.endpoint().is_unreachable()
+        || node.is_stranger()
+    {
         false
     } else if node.is_linked() {
         fleet.detector.trusts_master()

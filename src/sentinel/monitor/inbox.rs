@@ -104,7 +104,7 @@ fn on_node_reply(fleet: &mut Fleet, key: NodeKey, sent_at: Instant, reply: Reply
         Reply::Info(Err(trouble)) => node.endpoint_mut().on_invalid_answer(cx, trouble),
         Reply::Busy(trouble) => node.on_busy(cx, sent_at, trouble),
         Reply::Health(pong) => node.on_pong(cx, pong),
-        Reply::Order(order, error) => node.on_order_answered(cx, order, error),
+        Reply::Order(order, error) => node.on_order_answered(cx, sent_at, order, error),
         Reply::Listeners(count) => fleet.startup.on_listeners(count),
         _ => {}
     }

@@ -6,6 +6,7 @@
 
 use std::time::Instant;
 
+use super::dissent;
 use super::durable::Authority;
 use super::fleet::Fleet;
 use super::members::{Node, Rival, Voter, VoterKey};
@@ -25,7 +26,8 @@ pub fn note_attempt(fleet: &mut Fleet, voter: VoterKey) {
 }
 
 pub fn weigh_report(fleet: &mut Fleet, voter: VoterKey, sent_at: Instant, report: Report) {
-    let names_master = fleet.is_master_at(&report.master);
+    let names_master =
+        dissent::named_by(fleet, &report).is_some_and(|node| fleet.is_master(node.key()));
     let (vote, is_trying) = (report.vote, report.activity.is_trying());
     let old_vote = fleet.voters[voter].take_report(sent_at, report, names_master);
     if let Some(vote) = vote {
@@ -79,7 +81,7 @@ pub fn is_another_busy(fleet: &Fleet) -> bool {
 pub fn may_be_claimed(fleet: &Fleet, node: &Node, master: &Node) -> bool {
     let is_unaccounted =
         |voter: &Voter| voter.confirmed_at().is_none_or(|time| time < node.placed_at());
-    node.is_member()
+    node.is_ours()
         && fleet.cx.since(node.placed_at()) < HELLO_WAIT
         && node.claims_master()
         && fleet.nodes.lineage().descends(node.info(), master.history())
@@ -120,12 +122,13 @@ pub fn replicas_confirmed_at(fleet: &Fleet, master: &Node) -> Option<Instant> {
     let is_doubted = fleet.voters.iter().any(|voter| {
         voter.live_report().is_some() && voter.confirmed_at() < Some(voter.report_at())
     });
-    let mut oldest = master.info_at()?;
+    // Another master may have replicas of its own.
+    let mut oldest = master.info_at().filter(|_| dissent::dissenters(fleet).next().is_none())?;
     for node in fleet.nodes.iter().filter(|node| node.key() != master.key()) {
         let is_related = || fleet.nodes.lineage().shared(node.info(), master.history()).is_some();
         let counts = node.may_be_member()
             || (node.info_at().is_some() && !node.has_left() && (!node.is_live() || is_related()));
-        if counts && node.priority() > 0 {
+        if counts && node.priority() > 0 && !node.is_stranger() {
             let confirmed_at = node.info_at().filter(|_| fleet.follows_master(node))?;
             let stalled_since = node.stalled_since().filter(|_| is_doubted);
             oldest = oldest.min(confirmed_at).min(stalled_since.unwrap_or(confirmed_at));

@@ -57,6 +57,10 @@ impl Startup {
         self.is_over
     }
 
+    pub fn has_listened(&self) -> bool {
+        self.has_listened
+    }
+
     /// Whether any Sentinel that watches the nodes would be known by now.
     pub fn has_heard_all(&self) -> bool {
         self.has_listened || !self.has_company
@@ -80,7 +84,8 @@ impl Startup {
 
 /// Returns the master to adopt, if the claim outranks what we hold.
 pub fn consider(fleet: &mut Fleet, claim: &Claim) -> Option<Mastership> {
-    let Claim { master, epoch, voter, is_stock } = claim;
+    let Claim { epoch, voter, is_stock, .. } = claim;
+    let master = &seen_from_here(fleet, claim);
     let (old, config_epoch) = (fleet.durable.master(), fleet.durable.config_epoch());
     let source = match is_stock {
         true => Source::Listing,
@@ -103,6 +108,16 @@ pub fn consider(fleet: &mut Fleet, claim: &Claim) -> Option<Mastership> {
         return None;
     }
     Some(Mastership { node, epoch: *epoch, authority: Authority::Epoch })
+}
+
+/// A voter on another host that names a loopback address means its own.
+fn seen_from_here(fleet: &Fleet, claim: &Claim) -> Address {
+    let is_loopback = claim.master.literal().is_some_and(|socket| socket.ip().is_loopback());
+    let voter = claim.voter.map(|voter| fleet.voters[voter].endpoint());
+    let elsewhere =
+        voter.and_then(Endpoint::socket).filter(|at| is_loopback && !at.ip().is_loopback());
+    let there = elsewhere.map(|at| Address::new(at.ip().to_string(), claim.master.port));
+    there.filter(|there| fleet.nodes.is_known_by(there)).unwrap_or_else(|| claim.master.clone())
 }
 
 /// Returns whether the master has moved.

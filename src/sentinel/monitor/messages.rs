@@ -117,6 +117,7 @@ pub enum Effect {
         payload: String,
     },
     Warn(String),
+    Note(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -171,6 +172,10 @@ impl Order {
             Self::KillScript => "script|kill",
             Self::ReadOnly(_) => "config|set",
         }
+    }
+
+    pub fn changes_role(&self) -> bool {
+        matches!(self, Self::Promote | Self::Follow(_) | Self::Fence)
     }
 
     /// What a refusal means to an operator. `None` if it is nothing to act on.

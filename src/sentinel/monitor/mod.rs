@@ -13,14 +13,17 @@
 //!
 //! `selection`, `gate`, `status` and `records` only read.
 
+mod advisories;
 mod context;
 mod detector;
 mod discovery;
+mod dissent;
 mod durable;
 mod events;
 mod fleet;
 mod gate;
 mod inbox;
+mod kinship;
 mod leadership;
 mod lease;
 mod mastership;
@@ -46,9 +49,12 @@ pub use operator::ForgetError;
 pub use policy::{Announce, Identity, Policy};
 pub use records::{Record, Summary};
 
+use self::advisories::Advisories;
 use self::context::Context;
+use self::dissent::Dissent;
 use self::fleet::Fleet;
 use self::leadership::Leadership;
+use self::members::NodeKey;
 use super::state::GroupState;
 use crate::net::Address;
 use crate::report::GroupStatus;
@@ -61,12 +67,15 @@ pub enum Sabotage {
     VoteTwice,
     SettleForMinority,
     SkipFencing,
+    SkipRewrite,
 }
 
 #[derive(Debug)]
 pub struct Monitor {
     fleet: Fleet,
     leadership: Leadership,
+    dissent: Dissent,
+    advisories: Advisories,
 }
 
 impl Monitor {
@@ -78,7 +87,12 @@ impl Monitor {
         state: GroupState,
     ) -> Self {
         let fleet = persistence::restore(Context::new(now, seed, identity, policy), state);
-        Self { fleet, leadership: Leadership::new(now) }
+        Self {
+            fleet,
+            leadership: Leadership::new(now),
+            dissent: Dissent::default(),
+            advisories: Advisories::new(now),
+        }
     }
 
     #[cfg(test)]
@@ -88,11 +102,7 @@ impl Monitor {
 
     pub fn reconfigure(&mut self, now: Instant, identity: Identity, policy: Policy) {
         let (fleet, leadership) = self.at(now);
-        let has_new_seeds = policy.nodes != fleet.cx.policy().nodes;
         fleet.cx.reconfigure(identity, policy);
-        if has_new_seeds {
-            discovery::warn_of_foreign_seeds(fleet);
-        }
         discovery::plant_seeds(fleet);
         if !fleet.cx.is_peer() {
             leadership.resign(fleet, "this process stopped voting");
@@ -106,30 +116,24 @@ impl Monitor {
 
     /// Returns when it must be called again, if no event comes first.
     pub fn advance(&mut self, now: Instant) -> Instant {
-        let (fleet, leadership) = self.at(now);
-        fleet.cx.sleep_at_most(fleet.cx.timing().round);
+        self.at(now);
+        let Self { fleet, leadership, dissent, advisories } = self;
+        fleet.cx.sleep_at_most(probing::round(fleet));
         detector::judge_silence(fleet);
         if let Some(claimant) = mastership::find_by_role(fleet) {
             leadership.follow(fleet, claimant);
         }
-        if let Some(master) = fleet.durable.master() {
-            detector::judge_history(fleet, master);
-            if detector::judge_master(fleet, master) {
-                leadership.forget_failures(fleet.cx.now());
-            }
-            lease::review(fleet);
-            if lease::has_active_rival(fleet) {
-                fleet.timeline.open(fleet.cx.now(), &fleet.announced(master));
-            } else if leadership.is_idle() && !fleet.detector.is_down() {
-                fleet.timeline.dismiss();
-            }
-            if leadership.is_idle() {
-                discovery::see_off(fleet);
-            }
-            if fleet.cx.is_peer() {
-                leadership.advance(fleet, master);
+        let old = fleet.durable.master();
+        if let Some(new) = old.and_then(|master| dissent.review(fleet, master)) {
+            leadership.follow(fleet, new);
+            if old != Some(new.node) {
+                dissent::disown(fleet);
             }
         }
+        if let Some(master) = fleet.durable.master() {
+            watch_over(fleet, leadership, master);
+        }
+        advisories.review(fleet);
         persistence::save_if_changed(fleet);
         // Last, so that a probe follows every order of this turn.
         probing::probe(fleet, leadership.restraint());
@@ -150,6 +154,25 @@ impl Monitor {
     }
 }
 
+fn watch_over(fleet: &mut Fleet, leadership: &mut Leadership, master: NodeKey) {
+    detector::judge_history(fleet, master);
+    if detector::judge_master(fleet, master) {
+        leadership.forget_failures(fleet.cx.now());
+    }
+    lease::review(fleet);
+    if lease::has_active_rival(fleet) {
+        fleet.timeline.open(fleet.cx.now(), &fleet.announced(master));
+    } else if leadership.is_idle() && !fleet.detector.is_down() {
+        fleet.timeline.dismiss();
+    }
+    if leadership.is_idle() {
+        discovery::see_off(fleet);
+    }
+    if fleet.cx.is_peer() {
+        leadership.advance(fleet, master);
+    }
+}
+
 /// What operators can ask for.
 impl Monitor {
     /// If it is accepted, `ticket` is answered with the outcome.
@@ -161,15 +184,6 @@ impl Monitor {
     ) -> Result<(), SwitchoverError> {
         let (fleet, leadership) = self.at(now);
         leadership.hand_over(fleet, ticket, handover)
-    }
-
-    pub fn switch_over(
-        &mut self,
-        now: Instant,
-        ticket: Ticket,
-        to: Option<&Address>,
-    ) -> Result<(), SwitchoverError> {
-        self.hand_over(now, ticket, Handover { to: to.cloned(), manner: Manner::Lossless })
     }
 
     /// Forgets a dead voter or replica, and says what a failover needs from now on.
@@ -228,8 +242,29 @@ impl Monitor {
         records::report(&self.fleet, self.leadership.activity(), now)
     }
 
+    /// What another voter learns from the records.
+    #[cfg(test)]
+    pub fn roster(&self, id: super::id::VoterId) -> Roster {
+        let mut roster = Roster { id: Some(id), ..Roster::default() };
+        for voter in self.fleet.voters.iter() {
+            let (Some(id), address) = (voter.id(), voter.announced_address().clone()) else {
+                continue;
+            };
+            match voter.is_live() {
+                true => roster.live_voters.push((id, address)),
+                false => roster.dead_voters.push((id, Some(address))),
+            }
+        }
+        for node in self.fleet.replicas() {
+            let is_live = node.is_live() && !node.is_stranger();
+            let list = if is_live { &mut roster.live_replicas } else { &mut roster.dead_replicas };
+            list.push(self.fleet.announced(node.key()));
+        }
+        roster
+    }
+
     pub fn summary(&self) -> Summary {
-        records::summary(&self.fleet)
+        records::summary(&self.fleet, self.leadership.is_busy())
     }
 
     pub fn master_record(&self, now: Instant) -> Option<Record> {

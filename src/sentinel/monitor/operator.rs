@@ -35,7 +35,7 @@ pub fn forget(fleet: &mut Fleet, whom: &str) -> Result<String, ForgetError> {
         format!("forgot voter {whom}: {}", describe_majority(fleet))
     } else {
         let key = find_replica(fleet, whom)?;
-        if !fleet.nodes[key].is_down() {
+        if !(fleet.nodes[key].is_down() || fleet.nodes[key].is_stranger()) {
             return Err(ForgetError::Alive);
         }
         let node = fleet.nodes.remove(&mut fleet.cx, key);
@@ -50,8 +50,7 @@ pub fn forget(fleet: &mut Fleet, whom: &str) -> Result<String, ForgetError> {
 /// Takes a live replica out. It can acknowledge writes for as long as it is attached, so it
 /// counts until it has left.
 pub fn release(fleet: &mut Fleet, whom: &str) -> Result<String, ForgetError> {
-    let is_live_member =
-        |&key: &NodeKey| fleet.nodes[key].is_member() && !fleet.nodes[key].is_down();
+    let is_live_member = |&key: &NodeKey| fleet.nodes[key].is_ours() && !fleet.nodes[key].is_down();
     let Some(key) = find_replica(fleet, whom).ok().filter(is_live_member) else {
         return forget(fleet, whom);
     };

@@ -19,7 +19,9 @@ pub fn restore(cx: Context, state: GroupState) -> Fleet {
         state.master.as_ref().and_then(|at| nodes.watch(now, at.clone().into(), source(at)));
     if let Some(master) = master {
         nodes.admit(master);
+        nodes[master].recall_as_master(state.master_run.clone());
     }
+    nodes.recall_histories(&state.histories);
     let mut fleet = Fleet {
         nodes,
         voters: Voters::new(state.voters.is_empty()),
@@ -32,13 +34,17 @@ pub fn restore(cx: Context, state: GroupState) -> Fleet {
     };
     for replica in &state.replicas {
         let source = discovery::source_of_hearsay(&fleet.cx.policy().nodes, replica);
-        discovery::enrol(&mut fleet, replica, source);
+        let node = discovery::enrol(&mut fleet, replica, source);
+        if let Some(node) =
+            node.filter(|&node| Some(node) != master && state.former_masters.contains(replica))
+        {
+            fleet.nodes[node].recall_as_master(None);
+        }
     }
     let own_id = fleet.cx.identity().id;
     for (id, address) in state.voters.into_iter().filter(|(id, _)| *id != own_id) {
         fleet.voters.add(now, Some(id), address);
     }
-    discovery::warn_of_foreign_seeds(&mut fleet);
     discovery::plant_seeds(&mut fleet);
     let vote = fleet.durable.latest_vote();
     lease::note_vote(&mut fleet, vote, false);
@@ -65,6 +71,9 @@ pub fn save_if_changed(fleet: &mut Fleet) {
         master: fleet.master().filter(|_| is_settled).map(address),
         replicas: fleet.replicas().map(address).collect(),
         voters: voters.collect(),
+        master_run: fleet.master().filter(|_| is_settled).and_then(Node::run),
+        histories: fleet.nodes.lineage().ours().cloned().collect(),
+        former_masters: fleet.replicas().filter(|node| node.was_master()).map(address).collect(),
         ..GroupState::default()
     };
     fleet.durable.save(&mut fleet.cx, members);

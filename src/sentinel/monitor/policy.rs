@@ -50,6 +50,8 @@ pub struct Timing {
     pub down_after: Duration,
     /// Between two probes of a node or a voter.
     pub round: Duration,
+    /// The same, while no client writes. It still renews the lease in time.
+    pub idle_round: Duration,
     /// How long a step waits for a straggler that it can do without.
     pub straggler: Duration,
     /// How long a step waits for answers that it needs.
@@ -64,9 +66,13 @@ impl Policy {
         let deadlines = [down_after, self.master.write_lease, self.max_lag];
         let shortest =
             deadlines.into_iter().filter(|time| !time.is_zero()).min().unwrap_or_default();
+        let round = (shortest / 4).clamp(millis(5), millis(100));
+        let idle_limits = [down_after / 4, self.master.write_lease * 4 / 5, self.max_lag / 4];
+        let idle_round = idle_limits.into_iter().filter(|time| !time.is_zero()).min();
         Timing {
             down_after,
-            round: (shortest / 4).clamp(millis(5), millis(100)),
+            round,
+            idle_round: idle_round.unwrap_or_default().clamp(round, millis(1000)),
             straggler: (down_after / 4).clamp(millis(100), millis(500)),
             step: down_after.clamp(millis(1000), millis(10_000)).min(self.master.failover_timeout),
             link: (down_after / 2).clamp(millis(500), millis(2000)),

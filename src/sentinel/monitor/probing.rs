@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use super::context::Context;
 use super::fleet::Fleet;
-use super::members::{Endpoint, NodeKey, VoterKey};
+use super::members::{Endpoint, Kinship, NodeKey, VoterKey};
 use super::messages::Request;
 use super::policy::{HELLO_PERIOD, millis};
 use super::{discovery, mastership};
@@ -12,6 +13,8 @@ use crate::routing::{Hint, HintKind};
 use crate::sentinel::hello::Hello;
 
 const ROSTER_PERIOD: Duration = Duration::from_secs(10);
+/// Without a write or an incident for this long, probes slow down.
+const IDLE_AFTER: Duration = Duration::from_secs(3);
 const QUICKEST_ROUND: Duration = millis(2);
 /// A master that restarts empty must be caught before its replicas sync from it.
 const MASTER_REDIAL: Duration = millis(5);
@@ -23,12 +26,19 @@ pub struct Schedule {
     roster_at: Instant,
     /// When something last happened that everyone had to be asked about.
     stirred_at: Option<Instant>,
+    /// The latest sign that a client writes.
+    written_at: Instant,
 }
 
 impl Schedule {
     pub fn new(now: Instant) -> Self {
         let (hello_at, roster_at) = (now + HELLO_PERIOD, now + ROSTER_PERIOD);
-        Self { round_at: now, hello_at, roster_at, stirred_at: None }
+        Self { round_at: now, hello_at, roster_at, stirred_at: None, written_at: now }
+    }
+
+    pub fn on_write(&mut self, cx: &Context) {
+        self.written_at = cx.now();
+        self.probe_by(cx.now() + cx.timing().round);
     }
 
     pub fn probe_by(&mut self, time: Instant) {
@@ -42,6 +52,15 @@ pub struct Restraint {
     /// A voter answers nothing while it writes its vote, and the election has its own limit.
     pub keeps_silent_links: bool,
     pub keeps_dead_nodes: bool,
+}
+
+/// The time between two probes of a node or a voter.
+pub fn round(fleet: &Fleet) -> Duration {
+    let Schedule { stirred_at, written_at, .. } = fleet.schedule;
+    let is_idle = fleet.cx.since(written_at.max(stirred_at.unwrap_or(written_at))) > IDLE_AFTER
+        && !fleet.detector.is_down()
+        && fleet.master().is_some_and(|master| fleet.is_usable(master.key()));
+    if is_idle { fleet.cx.timing().idle_round } else { fleet.cx.timing().round }
 }
 
 /// Probes everyone now, and then at intervals that grow back to the usual one.
@@ -61,8 +80,8 @@ pub fn probe(fleet: &mut Fleet, restraint: Restraint) {
 }
 
 fn start_round(fleet: &mut Fleet, restraint: Restraint) {
+    let (now, round) = (fleet.cx.now(), round(fleet));
     let Fleet { cx, schedule, .. } = fleet;
-    let (now, round) = (cx.now(), cx.timing().round);
     let calm = schedule.stirred_at.map_or(round, |since| cx.since(since) / 2);
     schedule.round_at = now + calm.clamp(QUICKEST_ROUND, round);
     cx.reached(schedule.round_at);
@@ -93,10 +112,12 @@ fn start_round(fleet: &mut Fleet, restraint: Restraint) {
 }
 
 fn probe_voter(fleet: &mut Fleet, voter: VoterKey, is_round: bool) {
-    let (endpoint, redial) = (fleet.voters[voter].endpoint_mut(), fleet.cx.timing().round);
+    let (redial, endpoint) = (round(fleet), fleet.voters[voter].endpoint_mut());
     endpoint.keep_connected(&mut fleet.cx, redial);
     endpoint.keep_subscribed(&mut fleet.cx);
-    if let Some(hello) = hello_for(fleet, fleet.voters[voter].endpoint()) {
+    if fleet.voters[voter].may_be_greeted()
+        && let Some(hello) = hello_for(fleet, fleet.voters[voter].endpoint())
+    {
         fleet.voters[voter].endpoint_mut().send_hello(&mut fleet.cx, hello);
     }
     if fleet.voters[voter].endpoint_mut().take_probe(is_round) {
@@ -106,17 +127,25 @@ fn probe_voter(fleet: &mut Fleet, voter: VoterKey, is_round: bool) {
 }
 
 fn probe_node(fleet: &mut Fleet, key: NodeKey, is_round: bool) {
-    let (is_master, round) = (fleet.is_master(key), fleet.cx.timing().round);
+    let (is_master, round) = (fleet.is_master(key), round(fleet));
+    // Until a voter is known, any node may be where they are heard.
+    let is_searching = fleet.voters.known().next().is_none() && !fleet.startup.has_listened();
+    let listens =
+        fleet.nodes[key].kinship() == Kinship::Kin || is_searching || fleet.master().is_none();
     let (node, cx) = (&mut fleet.nodes[key], &mut fleet.cx);
     let redial = match (is_master, node.is_down()) {
         (true, false) => MASTER_REDIAL,
         (true, true) => (4 * MASTER_REDIAL).min(round),
         (false, _) => round,
     };
-    let (announces, needs_ping) = (cx.is_peer() && node.is_member(), node.needs_ping());
+    let (announces, needs_ping) = (cx.is_peer() && node.is_ours(), node.needs_ping());
     let endpoint = node.endpoint_mut();
     endpoint.keep_connected(cx, redial);
-    endpoint.keep_subscribed(cx);
+    if listens {
+        endpoint.keep_subscribed(cx);
+    } else {
+        endpoint.unsubscribe(cx);
+    }
     if announces {
         endpoint.keep_announcing(cx);
     }
@@ -158,6 +187,9 @@ pub fn own_address(fleet: &Fleet, endpoint: Option<&Endpoint>) -> Option<Address
 }
 
 pub fn on_hint(fleet: &mut Fleet, hint: Hint) {
+    if hint.kind == HintKind::Writing {
+        return fleet.schedule.on_write(&fleet.cx);
+    }
     for node in fleet.nodes.iter_mut().filter(|node| node.endpoint().socket() == Some(hint.node)) {
         node.endpoint_mut().want_probe();
     }

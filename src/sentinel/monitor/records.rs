@@ -27,7 +27,9 @@ pub struct Summary {
     pub voters: usize,
     pub usable_voters: usize,
     pub votes_needed: usize,
-    pub is_tilted: bool,
+    pub quorum: usize,
+    /// A failover of ours is under way, or has been asked for.
+    pub is_leading: bool,
     pub tilted_for: Option<Duration>,
     /// Why a failover would not succeed now.
     pub foresight: Option<Trouble>,
@@ -52,7 +54,7 @@ pub fn report(fleet: &Fleet, activity: Activity, now: Instant) -> Option<Report>
     })
 }
 
-pub fn summary(fleet: &Fleet) -> Summary {
+pub fn summary(fleet: &Fleet, is_leading: bool) -> Summary {
     let live = fleet.voters.known().filter(|voter| !voter.endpoint().is_down()).count();
     let can_vote = fleet.cx.is_peer() && !fleet.durable.disk_is_failing();
     Summary {
@@ -65,7 +67,8 @@ pub fn summary(fleet: &Fleet) -> Summary {
         voters: fleet.electorate(),
         usable_voters: live + usize::from(can_vote),
         votes_needed: fleet.votes_needed(),
-        is_tilted: fleet.detector.is_tilted(),
+        quorum: fleet.cx.policy().master.quorum,
+        is_leading,
         tilted_for: fleet.detector.tilted_since().map(|since| fleet.cx.since(since)),
         foresight: status::foresight(fleet),
     }
@@ -125,6 +128,7 @@ pub fn replicas(fleet: &Fleet, leadership: &Leadership, now: Instant) -> Vec<Rec
 fn replica(fleet: &Fleet, now: Instant, replica: &Node, is_chosen: bool) -> Record {
     let is_old = |since: &Instant| fleet.cx.since(*since) > fleet.cx.timing().down_after;
     let down_since = replica.endpoint().down_since().or(replica.disk_error_since().filter(is_old));
+    let down_since = down_since.or(replica.is_stranger().then_some(replica.placed_at()));
     let flags = [
         ("s_down", down_since.is_some()),
         ("slave", true),

@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use super::fleet::Fleet;
 use super::mastership::Claim;
-use super::members::{Voter, VoterKey};
+use super::members::{Source, Voter, VoterKey};
 use super::messages::{Report, Roster, VoterKind};
-use super::{discovery, events};
+use super::{discovery, events, kinship};
 use crate::net::Address;
 use crate::report::Trouble;
 use crate::sentinel::hello::Hello;
@@ -19,6 +19,11 @@ pub fn on_hello(fleet: &mut Fleet, hello: Hello) -> Option<Claim> {
     }
     if hello.master_name != fleet.cx.policy().name {
         fleet.startup.on_other_name(hello.master_name);
+        return None;
+    }
+    if fleet.voters.find(hello.id).is_none() && !kinship::is_about_us(fleet, &hello) {
+        // Probing its master may yet show that it is ours.
+        discovery::watch(fleet, &hello.master, Source::Upstream);
         return None;
     }
     let voter = meet(fleet, hello.id, hello.address.clone());
@@ -117,7 +122,7 @@ pub fn vet(fleet: &mut Fleet, key: VoterKey, report: Result<Report, Trouble>) ->
         }
         Ok(_) if voter.is_displaced() => Trouble::new(
             "another Sentinel has taken its address",
-            "if it is gone for good, remove it with SENTINEL FORGET",
+            "if it is gone for good, remove it with `proxy forget`",
         ),
         Ok(report) => {
             voters[key].on_valid_answer();

@@ -50,7 +50,7 @@ impl Obstacle {
             }
             Self::TooFewWitnesses { .. } => {
                 "bring the missing replicas back, or remove those that are gone for good with \
-                 SENTINEL FORGET on each peer"
+                 `proxy forget`"
             }
             Self::OnlyCopyBarred(..) => "change that, or let another replica catch up",
         };
@@ -115,14 +115,14 @@ pub fn choose_by_force(fleet: &Fleet, master: NodeKey) -> Option<NodeKey> {
 
 /// The node that the master has made its own master, as the server's `FAILOVER` command does.
 pub fn successor<'a>(fleet: &'a Fleet, master: &Node) -> Option<&'a Node> {
-    let node = fleet.nodes.upstream_of(master).filter(|_| false)?;
+    let node = fleet.nodes.upstream_of(master)?;
     let (parent, shared) = node.info().previous_history.as_ref()?;
     let holds_all = match master.is_linked() {
         true => master.info().replication_id == node.info().replication_id,
         false => master.info().replication_id == *parent && master.info().offset <= *shared,
     };
     let is_sound = |node: &Node| node.is_live() && node.memory() == Memory::Whole;
-    (holds_all && node.is_member() && node.claims_master() && is_sound(master) && is_sound(node))
+    (holds_all && node.is_ours() && node.claims_master() && is_sound(master) && is_sound(node))
         .then_some(node)
 }
 
@@ -131,6 +131,8 @@ pub fn bar(fleet: &Fleet, node: &Node) -> Option<&'static str> {
     let is_remote = |other: &Node| other.is_member() && !other.endpoint().is_loopback();
     if node.priority() == 0 {
         Some("its priority is 0")
+    } else if node.is_stranger() {
+        Some("it is not of this group")
     } else if node.is_leaving() {
         Some("it is being taken out")
     } else if node.source() == Source::Seed
@@ -174,12 +176,13 @@ impl<'a> Field<'a> {
     fn new(fleet: &'a Fleet, master: NodeKey, survey: Survey) -> Self {
         let is_strict = fences(fleet) && !survey.is_lenient;
         let is_witness = |node: &&Node| {
+            let is_fenced = |since| node.is_fenced() && node.has_saved_role_since(&fleet.cx, since);
             // A master acknowledges nothing for another, so it needs no fence.
             let is_surveyed = |since| {
                 node.answered_since(since)
-                    && (!is_strict || node.is_fenced() || node.info().is_master())
+                    && (!is_strict || is_fenced(since) || node.info().is_master())
             };
-            node.is_member()
+            node.is_ours()
                 && node.is_live()
                 && !node.info().loading
                 && node.disk_error_since().is_none()
@@ -191,7 +194,7 @@ impl<'a> Field<'a> {
         let history = history_to_continue(fleet, master, &nodes).unwrap_or_default();
         let measure = |node: &'a Node| Witness {
             node,
-            held: lineage.shared(node.info(), history),
+            held: lineage.shared(node.info(), history).filter(|_| !node.info().is_flushed),
             is_whole: node.memory() == Memory::Whole
                 && lineage.held(node.info(), history).is_some(),
         };
@@ -222,7 +225,9 @@ impl<'a> Field<'a> {
     }
 
     fn all_replicas_are_heard(&self) -> bool {
-        let is_settled = |node: &Node| self.is_heard(node) || (!self.is_strict && node.is_down());
+        let is_settled = |node: &Node| {
+            self.is_heard(node) || (!self.is_strict && (node.is_down() || node.is_stranger()))
+        };
         self.fleet.replicas().all(is_settled)
     }
 
@@ -293,10 +298,9 @@ impl<'a> Field<'a> {
     /// No running replica has seen the master, so the fullest disk is all that there is. One that
     /// an operator has promoted by hand goes first: it may have taken writes since.
     fn after_power_cut(&self) -> Option<Witness<'a>> {
-        let is_hopeless = self.master.is_down()
+        let is_hopeless = (self.master.is_down() || self.master.is_stranger())
             && self.all_replicas_are_heard()
-            && !self.replicas().any(|replica| replica.is_whole)
-            && false;
+            && !self.replicas().any(|replica| replica.is_whole);
         let merit = |&Witness { node, held, .. }: &Witness<'a>| {
             let info = node.info();
             (info.is_master(), held, info.keys, Reverse((node.priority(), &info.run_id)))
@@ -354,7 +358,14 @@ fn history_to_continue<'a>(
         .filter(|info| !followed().any(|other| lineage.descends(other, &info.replication_id)))
         .max_by_key(|info| (lineage.held(info, masters).is_some(), info.offset));
     if let Some(newest) = newest {
-        return Some(&newest.replication_id);
+        // Offsets only grow along a lineage, so an unrelated history that is shorter is no
+        // successor. A replica has synced from some node that had lost its data.
+        let is_longer = |node: &&Node| {
+            node.info().keys > 0 && lineage.shared(node.info(), masters) > Some(newest.offset)
+        };
+        let is_astray =
+            lineage.shared(newest, masters).is_none() && witnesses.iter().any(is_longer);
+        return Some(if is_astray { masters } else { &newest.replication_id });
     }
     let mut others = witnesses.iter().filter(|node| node.key() != master.key());
     if master.info_at().is_some() {

@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::fleet::Fleet;
-use super::members::{Node, Voter};
+use super::members::{Node, Source, Voter};
 use super::policy::HELLO_WAIT;
 use super::selection::{self, Survey};
-use super::{gate, leadership, mastership, probing};
+use super::{discovery, dissent, gate, kinship, leadership, mastership, probing};
 use crate::report::{
     ElectionStatus, GroupStatus, NodeStatus, SeedStatus, ShardStatus, Trouble, VoterStatus,
 };
@@ -16,7 +16,10 @@ const CONTESTED: &str = "two nodes claim to be master, and no Sentinel says whic
 /// `obstacle`: why a failover that is due has not happened.
 pub fn status(fleet: &Fleet, obstacle: Option<&str>, now: Instant, unix: Duration) -> GroupStatus {
     let is_listed = |node: &&Node| {
-        !fleet.is_master(node.key()) && (node.is_member() || node.info_at().is_some())
+        !fleet.is_master(node.key())
+            && (node.is_member()
+                || (node.info_at().is_some()
+                    && (node.source() == Source::Seed || !node.is_stranger())))
     };
     let usable_master = fleet.master().filter(|master| fleet.is_usable(master.key()));
     let shard = ShardStatus {
@@ -50,6 +53,7 @@ fn node_status(fleet: &Fleet, node: &Node) -> NodeStatus {
         _ if node.is_down() => "down",
         _ if !node.is_live() => "connecting",
         _ if node.info().loading => "loading",
+        _ if node.is_stranger() && node.is_member() => "stranger",
         _ if is_master && fleet.detector.has_lost_data() => "lost its data",
         _ if node.is_leaving() => "leaving",
         _ if node.has_left() => "taken out",
@@ -70,7 +74,10 @@ fn node_status(fleet: &Fleet, node: &Node) -> NodeStatus {
         state: state.to_owned(),
         offset: node.info_at().map(|_| node.info().offset),
         lag_seconds: fleet.master().and_then(|master| Some(master.listing_of(node)?.lag)),
-        trouble: node.trouble().cloned(),
+        trouble: node
+            .trouble()
+            .cloned()
+            .or_else(|| node.is_stranger().then(kinship::stranger_trouble)),
     }
 }
 
@@ -86,7 +93,8 @@ fn seeds(fleet: &Fleet) -> Vec<SeedStatus> {
 
 /// What is wrong with the group as a whole.
 pub fn troubles(fleet: &Fleet) -> Vec<Trouble> {
-    let mut troubles = Vec::new();
+    let mut troubles: Vec<Trouble> = dissent::troubles(fleet).collect();
+    troubles.extend(discovery::foreign_seeds(fleet));
     let other_names = fleet.startup.other_names();
     if fleet.voters.known().next().is_none() && !other_names.is_empty() {
         troubles.push(Trouble::unknown_name(other_names));
@@ -155,7 +163,7 @@ pub fn foresight(fleet: &Fleet) -> Option<Trouble> {
         let known = fleet.electorate();
         let fix = match needed > known {
             true => "add voters, or lower `quorum`",
-            false => "bring the others back, or remove those that are gone with SENTINEL FORGET",
+            false => "bring the others back, or remove those that are gone with `proxy forget`",
         };
         let cause = format!("{working} of {known} voters can vote, and {needed} must");
         return Some(Trouble::new(cause, fix));

@@ -1,13 +1,14 @@
 //! Runs the real monitors against modelled servers, networks, disks and clocks.
 //!
 //! One seed decides everything. `SIMULATION_SEED=n` replays one with a trace, and
-//! `SIMULATION_SEEDS=n` sets how many the long test runs.
+//! `SIMULATION_SEEDS=n` sets how many the long test runs, from `SIMULATION_FIRST` on.
 
 mod checker;
 mod faults;
 mod network;
 mod process;
 mod replication;
+mod scenarios;
 mod server;
 mod world;
 
@@ -19,13 +20,13 @@ use self::world::World;
 use super::monitor::Sabotage;
 
 fn number_from(variable: &str) -> Option<u64> {
-    std::env::var(variable).ok().map(|it| it.parse().expect("a number"))
+    std::env::var(variable).ok().map(|text| text.parse().expect("a number"))
 }
 
 fn run_all(seeds: Range<u64>) -> Tally {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let (tally, failures) = (Mutex::new(Tally::default()), Mutex::new(Vec::new()));
-    let run = |seed| match World::new(seed, None, false).run() {
+    let run = |seed| match World::random(seed, None, false).start().finish() {
         Ok(more) => tally.lock().unwrap().add(more),
         Err(violation) => {
             failures.lock().unwrap().push(format!("SIMULATION_SEED={seed}: {violation}"))
@@ -45,7 +46,10 @@ fn run_all(seeds: Range<u64>) -> Tally {
 #[test]
 fn no_seed_breaks_a_rule() {
     if let Some(seed) = number_from("SIMULATION_SEED") {
-        World::new(seed, None, true).run().unwrap_or_else(|violation| panic!("{violation}"));
+        World::random(seed, None, true)
+            .start()
+            .finish()
+            .unwrap_or_else(|violation| panic!("{violation}"));
         return;
     }
     let tally = run_all(0..2000);
@@ -56,47 +60,47 @@ fn no_seed_breaks_a_rule() {
 #[test]
 #[ignore = "takes minutes, or a quarter of an hour with --release"]
 fn long_no_seed_breaks_a_rule() {
+    let first = number_from("SIMULATION_FIRST").unwrap_or(0);
     let seeds = if cfg!(debug_assertions) { 20_000 } else { 1_000_000 };
-    println!("{:?}", run_all(0..number_from("SIMULATION_SEEDS").unwrap_or(seeds)));
-}
-
-#[test]
-fn a_sync_from_a_deposed_master_restores_no_witness() {
-    for seed in [37_085, 80_631] {
-        run_all(seed..seed + 1);
-    }
-}
-
-#[test]
-fn a_history_that_began_out_of_sight_is_continued_unless_it_is_a_deposed_masters() {
-    for seed in [19_371, 19_693, 168_683, 180_957] {
-        run_all(seed..seed + 1);
-    }
+    println!("{:?}", run_all(first..first + number_from("SIMULATION_SEEDS").unwrap_or(seeds)));
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    let run = |seed| World::new(seed, None, false).run().unwrap();
+    let run = |seed| World::random(seed, None, false).start().finish().unwrap();
     assert_eq!(run(7), run(7));
     assert_ne!(run(7), run(8));
 }
 
 fn is_noticed(sabotage: Sabotage, is_expected: fn(&Violation) -> bool) -> bool {
-    (0..2000)
-        .any(|seed| World::new(seed, Some(sabotage), false).run().is_err_and(|it| is_expected(&it)))
+    (0..2000).any(|seed| {
+        World::random(seed, Some(sabotage), false)
+            .start()
+            .finish()
+            .is_err_and(|broken| is_expected(&broken))
+    })
 }
 
 #[test]
 fn voting_twice_is_noticed() {
-    assert!(is_noticed(Sabotage::VoteTwice, |it| matches!(it, Violation::VotedTwice { .. })));
+    assert!(is_noticed(Sabotage::VoteTwice, |broken| matches!(
+        broken,
+        Violation::VotedTwice { .. }
+    )));
 }
 
 #[test]
 fn settling_for_a_minority_is_noticed() {
-    assert!(is_noticed(Sabotage::SettleForMinority, |it| matches!(it, Violation::Minority { .. })));
+    assert!(is_noticed(Sabotage::SettleForMinority, |broken| matches!(
+        broken,
+        Violation::Minority { .. }
+    )));
 }
 
 #[test]
 fn promoting_without_fencing_is_noticed() {
-    assert!(is_noticed(Sabotage::SkipFencing, |it| matches!(it, Violation::WriteLost { .. })));
+    assert!(is_noticed(Sabotage::SkipFencing, |broken| matches!(
+        broken,
+        Violation::WriteLost { .. }
+    )));
 }

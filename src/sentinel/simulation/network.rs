@@ -3,15 +3,18 @@
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr};
 
+use super::checker::Violation;
 use super::world::{Millis, Task, World};
 use crate::net::Address;
 use crate::sentinel::hello::Hello;
-use crate::sentinel::monitor::{
-    Event, LinkEvent, LinkId, LinkKind, Order, Reply, Request, Roster, Ticket,
-};
+use crate::sentinel::monitor::{Event, LinkEvent, LinkId, LinkKind, Order, Reply, Request, Ticket};
 
 /// A lost packet is sent again after about this long.
 const RETRANSMISSION: Millis = 200;
+/// Seeds from this port on lead to the servers in turn, and mean nothing to the fleet.
+pub const FIRST_ALIAS: u16 = 100;
+/// A seed that leads to any server.
+pub const BALANCER: u16 = 200;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Weather {
@@ -36,6 +39,7 @@ pub struct Connection {
     pub kind: LinkKind,
     /// A host: servers first, then processes.
     pub target: usize,
+    port: u16,
     pub phase: Phase,
     /// The far end is waiting for its disk, and reads nothing meanwhile.
     pub awaited_vote: Option<u64>,
@@ -54,6 +58,23 @@ impl World {
         self.now + 1 + self.rng.u64(..=longest_delay) + resent
     }
 
+    pub fn server_at(&self, port: u16) -> Option<usize> {
+        match port.checked_sub(FIRST_ALIAS) {
+            Some(alias) => Some(usize::from(alias)).filter(|&server| server < self.stranger()),
+            None => self.servers.iter().position(|server| server.port == port),
+        }
+    }
+
+    /// An address that a server has left leads to the stranger's host, which refuses it.
+    fn host_at(&mut self, port: u16) -> usize {
+        let process = Some(usize::from(port) - 1)
+            .filter(|host| (self.servers.len()..self.hosts()).contains(host));
+        match port {
+            BALANCER => self.rng.usize(..self.stranger()),
+            _ => process.or(self.server_at(port)).unwrap_or(self.stranger()),
+        }
+    }
+
     pub fn dial(
         &mut self,
         process: usize,
@@ -61,13 +82,14 @@ impl World {
         kind: LinkKind,
         address: &Address,
     ) -> usize {
-        let (target, phase) = (usize::from(address.port) - 1, Phase::Dialling);
+        let (target, phase) = (self.host_at(address.port), Phase::Dialling);
         let (requests, events, awaited_vote) = Default::default();
         self.connections.push(Connection {
             process,
             link,
             kind,
             target,
+            port: address.port,
             phase,
             awaited_vote,
             requests,
@@ -104,26 +126,24 @@ impl World {
     pub fn close(&mut self, connection: usize) {
         let Connection { process, target, phase, .. } = self.connections[connection];
         let has_arrived = self.cuts[self.process_host(process)] & (1 << target) == 0;
-        let it = &mut self.connections[connection];
-        it.requests.retain(|(_, request)| {
+        let pipe = &mut self.connections[connection];
+        pipe.requests.retain(|(_, request)| {
             has_arrived && phase == Phase::Open && matches!(request, Some(Request::Order(_)))
         });
-        it.events.clear();
-        it.phase = Phase::Closed;
+        pipe.events.clear();
+        pipe.phase = Phase::Closed;
     }
 
     pub fn reset(&mut self, connection: usize) {
-        let it = &mut self.connections[connection];
-        it.requests.clear();
-        if matches!(it.phase, Phase::Dialling | Phase::Open) {
-            (it.phase, it.awaited_vote) = (Phase::Reset, None);
-            let link = it.link;
+        let pipe = &mut self.connections[connection];
+        pipe.requests.clear();
+        if matches!(pipe.phase, Phase::Dialling | Phase::Open) {
+            let (link, is_refused) =
+                (pipe.link, pipe.phase == Phase::Dialling && self.crashed[pipe.target]);
+            (pipe.phase, pipe.awaited_vote) = (Phase::Reset, None);
             self.send_back(
                 connection,
-                Event::Link(
-                    link,
-                    LinkEvent::Closed { trouble: Default::default(), is_refused: false },
-                ),
+                Event::Link(link, LinkEvent::Closed { trouble: Default::default(), is_refused }),
             );
         }
     }
@@ -131,8 +151,8 @@ impl World {
     /// After any change, whatever was held up gets another try.
     pub fn retry_all(&mut self) {
         let connections = &self.connections;
-        let matters = |it: &Connection| it.phase != Phase::Closed || !it.requests.is_empty();
-        self.live_connections.retain(|&it| matters(&connections[it]));
+        let matters = |pipe: &Connection| pipe.phase != Phase::Closed || !pipe.requests.is_empty();
+        self.live_connections.retain(|&index| matters(&connections[index]));
         for index in self.live_connections.clone() {
             if !self.connections[index].requests.is_empty() {
                 self.schedule(self.now + 1, Task::Forward(index));
@@ -144,16 +164,17 @@ impl World {
     }
 
     pub fn forward(&mut self, connection: usize) {
-        let Connection { process, target, .. } = self.connections[connection];
+        let Connection { process, target, port, .. } = self.connections[connection];
         if self.cuts[self.process_host(process)] & (1 << target) != 0 || self.frozen[target] {
             return;
         }
-        if self.crashed[target] {
+        let has_left = port < FIRST_ALIAS
+            && self.servers.get(target).is_some_and(|server| server.port != port);
+        if self.crashed[target] || has_left {
             return self.reset(connection);
         }
         while self.connections[connection].awaited_vote.is_none()
-            && let Some((_, request)) =
-                self.connections[connection].requests.pop_front_if(|it| it.0 <= self.now)
+            && let Some(request) = take_due(&mut self.connections[connection].requests, self.now)
         {
             self.checker.tally.messages += 1;
             match (request, target.checked_sub(self.servers.len())) {
@@ -170,57 +191,62 @@ impl World {
         if self.cuts[target] & (1 << host) != 0 || self.frozen[host] || phase == Phase::Closed {
             return;
         }
-        while let Some((_, event)) =
-            self.connections[connection].events.pop_front_if(|it| it.0 <= self.now)
-        {
-            if let Event::Link(_, LinkEvent::Replied(Reply::Info(Ok(info)))) = &event {
-                self.processes[process].runs_seen[target] = info.run_id.parse().unwrap();
-            }
+        while let Some(event) = take_due(&mut self.connections[connection].events, self.now) {
             self.deliver(process, event);
         }
     }
 
     fn accept(&mut self, connection: usize) {
-        let it = &mut self.connections[connection];
-        it.phase = Phase::Open;
-        let remote = SocketAddr::from((Ipv4Addr::LOCALHOST, it.target as u16 + 1));
-        let opened = Event::Link(it.link, LinkEvent::Opened { local: remote.ip(), remote });
+        let pipe = &mut self.connections[connection];
+        pipe.phase = Phase::Open;
+        let remote = SocketAddr::from((Ipv4Addr::LOCALHOST, pipe.port));
+        let opened = Event::Link(pipe.link, LinkEvent::Opened { local: remote.ip(), remote });
         self.send_back(connection, opened);
     }
 
     pub fn subscribers(&self, host: usize) -> Vec<usize> {
         let is_subscriber = |&index: &usize| {
-            let it = &self.connections[index];
-            it.target == host
-                && it.phase == Phase::Open
-                && matches!(it.kind, LinkKind::NodeHellos | LinkKind::VoterNews)
+            let pipe = &self.connections[index];
+            pipe.target == host
+                && pipe.phase == Phase::Open
+                && matches!(pipe.kind, LinkKind::NodeHellos | LinkKind::VoterNews)
         };
         self.live_connections.iter().copied().filter(is_subscriber).collect()
     }
 
     fn serve_node(&mut self, connection: usize, server: usize, request: Request) {
+        if self.servers[server].is_stranger
+            && matches!(request, Request::Order(_) | Request::Hello(_))
+        {
+            self.checker.require(false, Violation::StrangerTouched);
+        }
         let reply = match request {
-            Request::Info => {
-                Reply::Info(Ok(Box::new(self.servers[server].info(server, &self.servers))))
-            }
+            Request::Health => Reply::Health(self.servers[server].pong()),
+            Request::Info => Reply::Info(Ok(Box::new(self.servers[server].info(
+                server,
+                &self.servers,
+                self.now,
+            )))),
             Request::CountListeners => Reply::Listeners(1),
             Request::Hello(hello) => return self.broadcast(server, &hello),
             Request::Acknowledge => return,
             Request::Order(order) => {
-                self.carry_out(server, &order);
-                Reply::Done
+                let error = self.carry_out(server, &order);
+                Reply::Order(order, error)
             }
             _ => Reply::Done,
         };
         self.reply(connection, reply);
     }
 
-    fn carry_out(&mut self, server: usize, order: &Order) {
+    pub fn carry_out(&mut self, server: usize, order: &Order) -> Option<String> {
         self.trace(format_args!("server {server}: {order:?}"));
         let unique = self.unique();
-        if self.servers[server].obey(order, self.now, unique) {
+        let outcome = self.servers[server].obey(order, self.now, unique);
+        if outcome == Ok(true) {
             self.drop_replicas(server);
         }
+        outcome.err().map(str::to_owned)
     }
 
     fn broadcast(&mut self, server: usize, hello: &Hello) {
@@ -235,11 +261,11 @@ impl World {
         let reply = match request {
             Request::Report(_) => {
                 let report = monitor.report(now).ok_or_else(Default::default);
-                let vote = report.as_ref().ok().and_then(|it| it.vote).unwrap_or_default();
-                self.checker.on_vote_told(voter, vote);
+                let vote = report.as_ref().ok().and_then(|report| report.vote).unwrap_or_default();
+                self.checker.on_vote_told(voter, self.processes[voter].id, vote);
                 Reply::Report(report)
             }
-            Request::Roster => Reply::Roster(self.roster(voter)),
+            Request::Roster => Reply::Roster(monitor.roster(self.processes[voter].id)),
             Request::Hello(hello) => {
                 self.maybe_repeat(voter, || Event::Hello(*hello.clone()));
                 self.deliver(voter, Event::Hello(*hello));
@@ -261,14 +287,6 @@ impl World {
         self.reply(connection, reply);
     }
 
-    fn roster(&self, voter: usize) -> Roster {
-        Roster {
-            id: Some(self.processes[voter].id),
-            dead_voters: self.voter_ids().into_iter().map(|id| (id, None)).collect(),
-            ..Roster::default()
-        }
-    }
-
     /// A copy arrives much later, and out of order.
     fn maybe_repeat(&mut self, process: usize, event: impl Fn() -> Event) {
         if self.rng.u32(..1000) < self.weather.duplication {
@@ -276,4 +294,9 @@ impl World {
             self.schedule(at, Task::Repeat(process, Box::new(event())));
         }
     }
+}
+
+fn take_due<T>(queue: &mut VecDeque<(Millis, T)>, now: Millis) -> Option<T> {
+    queue.front().filter(|(at, _)| *at <= now)?;
+    queue.pop_front().map(|(_, item)| item)
 }

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::server::HOST;
+use super::checker::Violation;
+use super::network::FIRST_ALIAS;
+use super::server::{HOST, home_port};
 use super::world::{Millis, Task, World};
 use crate::sentinel::id::VoterId;
 use crate::sentinel::monitor::{
@@ -18,8 +20,6 @@ pub struct Process {
     pub disk_is_full: bool,
     /// How far its clock has jumped.
     pub skew: Millis,
-    /// For each server, the run that it last heard from.
-    pub runs_seen: Vec<u64>,
     pub wake_at: Millis,
     /// Saves that have been asked for, with the time at which each ends.
     saves: Vec<(Millis, u64, GroupState)>,
@@ -30,17 +30,15 @@ pub struct Process {
 }
 
 impl Process {
-    pub fn new(id: VoterId, disk: GroupState, servers: usize) -> Self {
+    pub fn new(id: VoterId, disk: GroupState) -> Self {
         let (monitor, disk_is_full, skew, wake_at, saves, last_state, candidate_in, links) =
             Default::default();
-        let runs_seen = vec![u64::MAX; servers];
         Self {
             id,
             monitor,
             disk,
             disk_is_full,
             skew,
-            runs_seen,
             wake_at,
             saves,
             last_state,
@@ -56,65 +54,78 @@ impl Process {
 
 impl World {
     pub fn start_process(&mut self, index: usize) {
-        let port = self.process_host(index) as u16 + 1;
+        let host = self.process_host(index);
+        self.crashed[host] = false;
+        let port = home_port(host);
         let announce = (index < self.voters).then(|| Announce {
             host: Some(HOST.to_owned()),
             resolved: None,
             port,
         });
-        let it = &mut self.processes[index];
-        let (now, identity) = (it.clock(self.base, self.now), Identity { id: it.id, announce });
-        let mut monitor =
-            Monitor::new(now, self.rng.u64(..), identity, self.policy.clone(), it.disk.clone());
+        let process = &mut self.processes[index];
+        let (now, identity) =
+            (process.clock(self.base, self.now), Identity { id: process.id, announce });
+        let mut monitor = Monitor::new(
+            now,
+            self.rng.u64(..),
+            identity,
+            self.policy.clone(),
+            process.disk.clone(),
+        );
         monitor.sabotage(self.sabotage);
-        (it.monitor, it.last_state, it.wake_at) = (Some(monitor), it.disk.clone(), self.now);
+        (process.monitor, process.last_state, process.wake_at) =
+            (Some(monitor), process.disk.clone(), self.now);
     }
 
     /// Saves that have not ended are lost.
     pub fn kill_process(&mut self, index: usize) {
-        let it = &mut self.processes[index];
-        it.monitor = None;
-        it.saves.clear();
-        std::mem::take(&mut it.links).into_values().for_each(|connection| self.close(connection));
+        let process = &mut self.processes[index];
+        process.monitor = None;
+        process.saves.clear();
+        std::mem::take(&mut process.links)
+            .into_values()
+            .for_each(|connection| self.close(connection));
     }
 
     pub fn deliver(&mut self, index: usize, event: Event) {
-        let it = &mut self.processes[index];
-        let now = it.clock(self.base, self.now);
-        if let Some(monitor) = &mut it.monitor {
+        let process = &mut self.processes[index];
+        let now = process.clock(self.base, self.now);
+        if let Some(monitor) = &mut process.monitor {
             monitor.handle(now, event);
-            it.wake_at = self.now;
+            process.wake_at = self.now;
         }
     }
 
     pub fn step_process(&mut self, index: usize) {
         self.finish_saves(index);
-        let it = &mut self.processes[index];
-        let now = it.clock(self.base, self.now);
-        let Some(monitor) = &mut it.monitor else { return };
+        let process = &mut self.processes[index];
+        let now = process.clock(self.base, self.now);
+        let Some(monitor) = &mut process.monitor else { return };
         let sleep = monitor.advance(now).saturating_duration_since(now);
-        it.wake_at = self.now + (sleep.as_micros() as Millis).div_ceil(1000).max(1);
+        process.wake_at = self.now + (sleep.as_micros() as Millis).div_ceil(1000).max(1);
         for effect in monitor.take_effects() {
             self.apply(index, effect);
         }
-        let it = &mut self.processes[index];
-        it.wake_at = it.saves.first().map_or(it.wake_at, |save| save.0.min(it.wake_at));
+        let process = &mut self.processes[index];
+        process.wake_at =
+            process.saves.first().map_or(process.wake_at, |save| save.0.min(process.wake_at));
     }
 
     fn finish_saves(&mut self, index: usize) {
         while self.processes[index].saves.first().is_some_and(|save| save.0 <= self.now) {
-            let it = &mut self.processes[index];
-            let ((_, revision, state), succeeded) = (it.saves.remove(0), !it.disk_is_full);
+            let process = &mut self.processes[index];
+            let ((_, revision, state), succeeded) =
+                (process.saves.remove(0), !process.disk_is_full);
             if succeeded {
-                self.checker.on_disk_write(index, &it.disk, &state);
-                it.disk = state;
+                self.checker.on_disk_write(index, process.id, &state);
+                process.disk = state;
             }
             self.deliver(index, Event::Saved { revision, succeeded });
         }
     }
 
     fn apply(&mut self, index: usize, effect: Effect) {
-        let it = &mut self.processes[index];
+        let process = &mut self.processes[index];
         match effect {
             Effect::Open { link, to, kind } => {
                 let connection = self.dial(index, link, kind, &to.address);
@@ -122,33 +133,43 @@ impl World {
             }
             Effect::Send { link, request } => {
                 if matches!(request, Request::Order(Order::Promote)) {
-                    self.checker.on_promotion_ordered(index, it.candidate_in);
+                    self.checker.on_promotion_ordered(index, process.candidate_in);
                 }
-                let connection = it.links[&link.0];
+                let named = match &request {
+                    Request::Order(Order::Follow(master)) => Some(master.port),
+                    Request::Hello(hello) => Some(hello.master.port),
+                    _ => None,
+                };
+                self.checker
+                    .require(named.is_none_or(|port| port < FIRST_ALIAS), Violation::SeedAnnounced);
+                let connection = process.links[&link.0];
                 self.send(connection, Some(request));
             }
             Effect::Close { link } => {
-                let connection = it.links.remove(&link.0).expect("an open link");
+                let connection = process.links.remove(&link.0).expect("an open link");
                 self.close(connection);
             }
             Effect::Save { revision, state } => {
-                self.checker.on_epochs(index, &it.last_state, &state);
-                if state.voted_for == Some(it.id) {
-                    it.candidate_in = state.voted_epoch;
+                // An observer follows the voters down, should they all be behind it.
+                if index < self.voters {
+                    self.checker.on_epochs(index, &process.last_state, &state);
                 }
-                it.last_state = state.clone();
+                if state.voted_for == Some(process.id) {
+                    process.candidate_in = state.voted_epoch;
+                }
+                process.last_state = state.clone();
                 let slowest = if self.rng.u8(..20) == 0 { 100 } else { 5 };
-                it.saves.push((
+                process.saves.push((
                     self.now + self.rng.u64(1..slowest) + self.disk_delay,
                     revision,
                     state,
                 ));
             }
             Effect::Answer { ticket, answer: Answer::Vote { vote, .. } } => {
-                self.checker.on_vote_told(index, vote);
+                self.checker.on_vote_told(index, process.id, vote);
                 let connection = ticket.0 as usize;
                 if let Some(asked_epoch) =
-                    self.connections.get_mut(connection).and_then(|it| it.awaited_vote.take())
+                    self.connections.get_mut(connection).and_then(|asker| asker.awaited_vote.take())
                 {
                     self.reply(connection, Reply::Vote { asked_epoch, vote });
                     self.schedule(self.now + 1, Task::Forward(connection));
@@ -158,16 +179,18 @@ impl World {
                 self.trace(format_args!("process {index}: {answer:?}"))
             }
             Effect::Publish { channel, payload } => self.publish(index, channel, &payload),
-            Effect::Warn(message) => self.trace(format_args!("process {index}: {message}")),
+            Effect::Warn(message) | Effect::Note(message) => {
+                self.trace(format_args!("process {index}: {message}"))
+            }
         }
     }
 
     fn publish(&mut self, index: usize, channel: &str, payload: &str) {
         self.trace(format_args!("process {index}: {channel} {payload}"));
-        let it = &self.processes[index];
+        let process = &self.processes[index];
         match channel {
             "+elected-leader" => {
-                self.checker.on_elected(index, it.id, it.candidate_in, self.voters)
+                self.checker.on_elected(index, process.id, process.candidate_in, self.voters)
             }
             "+promoted-slave" => self.checker.tally.promotions += 1,
             "-failover-abort-not-elected" => self.checker.tally.lost_elections += 1,

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::checker::{Checker, Tally, Violation};
 use super::faults::Fault;
-use super::network::{Connection, Weather};
+use super::network::{BALANCER, Connection, FIRST_ALIAS, Weather};
 use super::process::Process;
-use super::server::{HOST, Role, Server, Sync, Write, port_of};
+use super::server::{HOST, Role, Server, Sync, Write, home_port};
 use crate::config::MasterSettings;
 use crate::net::Address;
 use crate::sentinel::id::VoterId;
@@ -21,8 +21,10 @@ const DOWN_AFTER: Millis = 400;
 const FIRST_FAULT: Millis = 20;
 const LAST_FAULT: Millis = 1500;
 const RECOVERY_LIMIT: Millis = 30_000;
+/// How long an operator gives a group to recover by itself.
+const OPERATOR_DELAY: Millis = 6000;
 /// Between two steps of clients and of replication.
-const TICK: Millis = 10;
+pub const TICK: Millis = 10;
 
 pub enum Task {
     Forward(usize),
@@ -32,8 +34,7 @@ pub enum Task {
     Undo(Fault),
 }
 
-/// Hosts are numbered: servers first, then voters, then perhaps an observer. A host's port is its
-/// number plus one.
+/// Hosts are numbered: the group's servers, a stranger, the voters, and perhaps an observer.
 pub struct World {
     pub rng: fastrand::Rng,
     /// Only differences from it matter, so a run does not depend on it.
@@ -51,6 +52,10 @@ pub struct World {
     pub weather: Weather,
     /// Added to every save. Healing does not end it.
     pub disk_delay: Millis,
+    pub addresses_move: bool,
+    pub may_lose_a_file: bool,
+    /// For each server, when it last had `min-replicas-to-write` replicas.
+    pub had_replicas_at: Vec<Millis>,
     pub connections: Vec<Connection>,
     pub live_connections: Vec<usize>,
     pub writes: Write,
@@ -62,34 +67,66 @@ pub struct World {
     is_traced: bool,
 }
 
+/// The size of a world, and the settings of its voters.
+pub struct Plan {
+    pub servers: usize,
+    pub voters: usize,
+    pub observers: usize,
+    pub policy: Policy,
+}
+
 impl World {
-    pub fn new(seed: u64, sabotage: Option<Sabotage>, is_traced: bool) -> Self {
+    pub fn random(seed: u64, sabotage: Option<Sabotage>, is_traced: bool) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let voters = [3, 3, 3, 3, 3, 4, 4, 5, 6, 7][rng.usize(..10)];
-        let (servers, processes) =
-            ([2, 3, 3, 3, 4][rng.usize(..5)], voters + usize::from(rng.u8(..4) == 0));
-        let address = |host: usize| Address::new(HOST, port_of(host));
-        let ids: Vec<VoterId> = (0..processes).map(|_| VoterId::random(&mut rng)).collect();
+        let (servers, observers) = ([2, 3, 3, 3, 4][rng.usize(..5)], usize::from(rng.u8(..4) == 0));
+        let policy = random_policy(&mut rng, voters, servers);
+        let mut world =
+            Self::new(Plan { servers, voters, observers, policy }, rng.fork(), is_traced);
+        let (can_rewrite, flushes) = (rng.u8(..20) > 0, rng.u8(..4) == 0);
+        for server in &mut world.servers {
+            (server.priority, server.can_rewrite) = (rng.u32(1..4), can_rewrite);
+            server.flushes_before_sync = flushes;
+        }
+        world.sabotage = sabotage;
+        world.disk_delay = if rng.u8(..50) == 0 { rng.u64(..1500) } else { 0 };
+        world.addresses_move = rng.u8(..8) == 0;
+        world.may_lose_a_file = rng.u8(..4) == 0;
+        for _ in 0..rng.usize(1..8) {
+            world.schedule(rng.u64(FIRST_FAULT..LAST_FAULT), Task::Inject);
+        }
+        world
+    }
+
+    pub fn new(plan: Plan, mut rng: fastrand::Rng, is_traced: bool) -> Self {
+        let Plan { servers, voters, observers, mut policy } = plan;
+        let ids: Vec<VoterId> =
+            (0..voters + observers).map(|_| VoterId::random(&mut rng)).collect();
+        let (first_voter, hosts) = (servers + 1, servers + 1 + ids.len());
         let state = GroupState {
             master: Some(address(0)),
             replicas: (1..servers).map(address).collect(),
-            voters: (0..voters).map(|voter| (ids[voter], address(servers + voter))).collect(),
+            voters: (0..voters).map(|voter| (ids[voter], address(first_voter + voter))).collect(),
             ..GroupState::default()
         };
-        let hosts = servers + processes;
+        policy.master.sentinels = (first_voter..first_voter + voters).map(address).collect();
+        let members = (0..servers).map(|index| Server::new(index, 1));
         Self {
             base: Instant::now(),
             now: 0,
-            policy: random_policy(&mut rng, voters, servers),
-            sabotage,
-            servers: (0..servers).map(|index| Server::new(index, rng.u32(1..4))).collect(),
-            processes: ids.iter().map(|&id| Process::new(id, state.clone(), servers)).collect(),
+            policy,
+            sabotage: None,
+            servers: members.chain([Server::stranger(servers)]).collect(),
+            processes: ids.iter().map(|&id| Process::new(id, state.clone())).collect(),
             voters,
-            crashed: vec![false; hosts],
+            crashed: (0..hosts).map(|host| host == servers).collect(),
             frozen: vec![false; hosts],
             cuts: vec![0; hosts],
             weather: Weather::default(),
-            disk_delay: if rng.u8(..50) == 0 { rng.u64(..1500) } else { 0 },
+            disk_delay: 0,
+            addresses_move: false,
+            may_lose_a_file: false,
+            had_replicas_at: vec![0; servers + 1],
             connections: Vec::new(),
             live_connections: Vec::new(),
             writes: 0,
@@ -102,28 +139,33 @@ impl World {
         }
     }
 
-    pub fn run(mut self) -> Result<Tally, Violation> {
-        self.trace(format_args!(
-            "{} servers, {} voters, {:?}",
-            self.servers.len(),
-            self.voters,
-            self.policy
-        ));
+    pub fn start(mut self) -> Self {
+        let (servers, voters) = (self.stranger(), self.voters);
+        self.trace(format_args!("{servers} servers, {voters} voters, {:?}", self.policy));
         (0..self.processes.len()).for_each(|process| self.start_process(process));
-        for _ in 0..self.rng.usize(1..8) {
-            let at = self.rng.u64(FIRST_FAULT..LAST_FAULT);
-            self.schedule(at, Task::Inject);
-        }
+        self
+    }
+
+    pub fn run_for(&mut self, time: Millis) {
+        (0..time).for_each(|_| self.step());
+    }
+
+    /// Runs until every fault is undone and the group has recovered, and checks its data.
+    pub fn finish(mut self) -> Result<Tally, Violation> {
+        let began_at = self.now;
         while self.checker.violation.is_none() {
             self.step();
             if self.faults_pending == 0
                 && self.now.is_multiple_of(TICK)
                 && let Some(master) = self.agreed_master()
             {
-                self.checker.require_all_writes(master, &self.servers[master].data);
+                self.checker.require_all_writes(master, &self.servers[master]);
                 break;
             }
-            self.checker.require(self.now < RECOVERY_LIMIT, Violation::NoRecovery);
+            if self.now >= OPERATOR_DELAY && self.now.is_multiple_of(1000) {
+                self.rescue();
+            }
+            self.checker.require(self.now < began_at + RECOVERY_LIMIT, Violation::NoRecovery);
         }
         self.servers.iter().for_each(|server| self.trace(format_args!("{server:?}")));
         self.checker.violation.map_or(Ok(self.checker.tally), Err)
@@ -172,13 +214,20 @@ impl World {
 
     /// The server that every process lets writes through to, and every other server follows.
     fn agreed_master(&self) -> Option<usize> {
-        let master = self.servers.iter().position(|it| it.role == Role::Master)?;
-        let follows =
-            |it: &Server| it.role == Role::Replica(Some(master)) && it.sync == Sync::Linked;
-        let is_agreed = self.servers.iter().filter(|it| follows(it)).count()
-            == self.servers.len() - 1
-            && (0..self.processes.len()).all(|process| self.open_route(process) == Some(master));
-        is_agreed.then_some(master)
+        let master = self.members().position(|server| server.role == Role::Master)?;
+        let followers = self.members().filter(|server| server.sync == Sync::Linked(master));
+        let is_routed = |process| self.open_route(process).is_some_and(|(to, _)| to == master);
+        (followers.count() == self.stranger() - 1 && (0..self.processes.len()).all(is_routed))
+            .then_some(master)
+    }
+
+    /// The group's own servers.
+    pub fn members(&self) -> impl Iterator<Item = &Server> {
+        self.servers[..self.stranger()].iter()
+    }
+
+    pub fn stranger(&self) -> usize {
+        self.servers.len() - 1
     }
 
     pub fn hosts(&self) -> usize {
@@ -193,10 +242,6 @@ impl World {
         !self.crashed[host] && !self.frozen[host]
     }
 
-    pub fn voter_ids(&self) -> Vec<VoterId> {
-        self.processes[..self.voters].iter().map(|it| it.id).collect()
-    }
-
     pub fn unique(&mut self) -> u64 {
         self.uniques += 1;
         self.uniques
@@ -209,25 +254,42 @@ impl World {
     }
 }
 
-fn random_policy(rng: &mut fastrand::Rng, voters: usize, servers: usize) -> Policy {
+fn address(host: usize) -> Address {
+    Address::new(HOST, home_port(host))
+}
+
+pub fn plain_policy(ack_replicas: usize) -> Policy {
     let down_after = Duration::from_millis(DOWN_AFTER);
     Policy {
         name: "m".to_owned(),
         nodes: Vec::new(),
         master: MasterSettings {
-            fast_failover: false,
-            stale_reads: true,
-            sentinels: Vec::new(),
-            quorum: rng.usize(1..=voters / 2 + 1),
             down_after,
             failover_timeout: 10 * down_after,
-            parallel_syncs: rng.usize(1..=2),
-            write_lease: if rng.bool() { down_after * 3 / 4 } else { Duration::ZERO },
+            write_lease: down_after * 3 / 4,
             ..MasterSettings::default()
         },
         min_replicas: 0,
-        max_lag: Duration::from_secs(10),
-        ack_replicas: [0, 1, 1, 2][rng.usize(..4)].min(servers - 1),
+        max_lag: Duration::from_secs(1),
+        ack_replicas,
         hold: Duration::from_secs(10),
     }
+}
+
+fn random_policy(rng: &mut fastrand::Rng, voters: usize, servers: usize) -> Policy {
+    let mut policy = plain_policy([0, 1, 1, 2][rng.usize(..4)].min(servers - 1));
+    policy.nodes = match rng.u8(..8) {
+        0 => vec![Address::new(HOST, BALANCER)],
+        1 => vec![Address::new(HOST, FIRST_ALIAS + rng.u16(..servers as u16))],
+        2 => (0..servers).map(address).collect(),
+        _ => Vec::new(),
+    };
+    policy.min_replicas = usize::from(rng.u8(..4) == 0);
+    let settings = &mut policy.master;
+    (settings.quorum, settings.parallel_syncs) = (rng.usize(1..=voters / 2 + 1), rng.usize(1..=2));
+    settings.fast_failover = rng.bool();
+    if rng.bool() {
+        settings.write_lease = Duration::ZERO;
+    }
+    policy
 }

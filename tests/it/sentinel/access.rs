@@ -43,7 +43,7 @@ fn a_wrong_node_password_is_explained_and_a_reload_mends_it() {
     let server = Server::builder().password("right").start();
     let config = ProxyConfig::peer([server.address()]);
     let mut proxy = config.clone().group("password", "wrong").start_unready();
-    proxy.wait_for_log("it refuses our login");
+    proxy.wait_for_log("it refused the username and password");
     proxy.reload(&config.group("password", "right").to_string());
     proxy.wait_ready();
 }

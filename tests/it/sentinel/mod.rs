@@ -1,6 +1,11 @@
 //! The control plane of Sentinel groups, against real servers and stock Sentinels.
 
 mod access;
+mod evidence;
+mod fast_failover;
+mod handover;
+mod identity;
+mod last_release;
 mod leading;
 mod mixed_fleets;
 mod names;
@@ -8,8 +13,10 @@ mod port;
 mod restarts;
 mod routing;
 mod state_file;
+mod strangers;
 mod switchover;
 mod voting;
+mod way_out;
 mod write_safety;
 
 use std::net::SocketAddr;
@@ -24,6 +31,16 @@ const NEVER: &str = "1h";
 
 fn three_peers() -> FleetBuilder {
     Fleet::builder().peers(3).down_after(QUICK)
+}
+
+/// No failover happens for silence, or for an exit.
+fn patient() -> FleetBuilder {
+    Fleet::builder().down_after(Duration::from_secs(60)).group("fast-failover", false)
+}
+
+fn switch_to(proxy: &Proxy, node: SocketAddr) -> Value {
+    let command = format!("SENTINEL FAILOVER {MASTER_NAME} TO {} {} WAIT", node.ip(), node.port());
+    proxy.sentinel_client().call(command)
 }
 
 fn made_up_id(digit: char) -> String {

@@ -3,11 +3,6 @@
 use super::*;
 use crate::support::{Flavor, Server};
 
-/// Only what a restart reveals can cause a failover.
-fn patient() -> FleetBuilder {
-    Fleet::builder().down_after(Duration::from_secs(60)).group("fast-failover", false)
-}
-
 fn fill(fleet: &Fleet) -> Client {
     let mut client = fleet.peers[0].client();
     assert_eq!(client.call("MSET a 1 b 2"), "OK");
@@ -75,10 +70,11 @@ fn a_master_that_comes_back_with_an_old_snapshot_is_replaced() {
 
 #[test]
 fn a_master_that_comes_back_with_its_data_is_used_again() {
+    // An append-only file proves nothing, and is trusted only if no replica could take over.
     for (flavor, line, ack_replicas) in [
         (Flavor::Redis7, "save 3600 1", 1),
-        (Flavor::Valkey9, "appendonly yes", 1),
-        (Flavor::Redis6, "appendonly yes", 0),
+        (Flavor::Valkey9, "save 3600 1", 0),
+        (Flavor::Redis6, "appendonly yes\nreplica-priority 0", 0),
     ] {
         let builder = patient().peers(1).flavor(flavor).node_config(line);
         let mut fleet =

@@ -3,11 +3,6 @@
 use super::*;
 use crate::support::{Audit, Flavor, Writer};
 
-fn switch_to(proxy: &Proxy, node: SocketAddr) -> Value {
-    let command = format!("SENTINEL FAILOVER {MASTER_NAME} TO {} {} WAIT", node.ip(), node.port());
-    proxy.sentinel_client().call(command)
-}
-
 fn loses_nothing(fleet: &Fleet) {
     let through =
         |(index, peer): (usize, &Proxy)| Writer::start(&format!("proxied-{index}"), peer.address());

@@ -232,7 +232,7 @@ fn diagnose(fleet: &mut Fleet, master: NodeKey) -> Option<Failure> {
 /// `down-after` is for silence. A refusal is an answer, from the master's own host, and replicas
 /// that have lost their links show that it is not a firewall's.
 fn has_exited(fleet: &Fleet, master: &Node) -> bool {
-    let Detector { short_lives, .. } = fleet.detector;
+    let short_lives = fleet.detector.short_lives;
     let is_storm = short_lives >= MOST_SHORT_LIVES && fleet.detector.is_young_at(fleet.cx.now());
     if !fleet.cx.policy().master.fast_failover || is_storm {
         return false;

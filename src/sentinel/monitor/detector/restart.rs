@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 use super::Standing;
 use crate::resp::{Info, UpstreamLink};
 use crate::sentinel::monitor::fleet::Fleet;
-use crate::sentinel::monitor::members::{Memory, Node, NodeKey, Voter};
+use crate::sentinel::monitor::members::{Kinship, Memory, Node, NodeKey, Voter};
 use crate::sentinel::monitor::messages::Order;
 use crate::sentinel::monitor::{events, probing};
 
@@ -68,9 +68,8 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
     let master = &fleet.nodes[key];
     // One that shows no past stays in doubt, since the replica that has one may answer late.
     let is_settled = fleet.detector.trusts_master() && !is_blank(master.info());
-    // Without an earlier run to compare with, the replicas must be heard first.
-    let is_early = master.past().is_none() && !fleet.startup.is_over();
-    if is_settled || is_early || !master.is_live() || master.info().loading {
+    let is_heard = master.is_live() && master.info_at().is_some();
+    if is_settled || !fleet.startup.is_over() || !is_heard || master.info().loading {
         return;
     }
     let survivor = fleet.replicas().find(|replica| holds_more(fleet, replica, master));
@@ -88,17 +87,36 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
         Some(_) => master.takes_orders(&fleet.cx, fleet.cx.timing().step),
         None if master.info().is_master() => {
             fleet.nodes[key].mark_whole();
+            fleet.nodes[key].set_kinship(Kinship::Kin);
+            fleet.nodes.claim_history_of(key);
             false
         }
         // An old configuration file is about to make it sync from a node that lacks its data.
         None => is_news && master.past().is_some(),
     };
     fleet.detector.standing = verdict;
+    if fleet.nodes[key].is_stranger() {
+        return keep_replicas_from(fleet, key);
+    }
     let master = &mut fleet.nodes[key];
     // This cannot wait for an election, and needs none: it destroys nothing.
     if must_fence && fleet.cx.is_peer() && !master.is_fenced() && !master.is_linked() {
         master.order(&mut fleet.cx, Order::Fence);
         master.order(&mut fleet.cx, Order::DropReplicas);
+    }
+}
+
+/// A stranger gets no order, so it is our replicas that are fenced.
+fn keep_replicas_from(fleet: &mut Fleet, stranger: NodeKey) {
+    for key in fleet.nodes.keys() {
+        let node = &fleet.nodes[key];
+        if fleet.cx.is_peer()
+            && node.is_ours()
+            && fleet.nodes.upstream_of(node).map(Node::key) == Some(stranger)
+            && node.takes_orders(&fleet.cx, fleet.cx.timing().straggler)
+        {
+            fleet.nodes[key].order(&mut fleet.cx, Order::Fence);
+        }
     }
 }
 
@@ -117,10 +135,10 @@ fn awaits_replicas(fleet: &Fleet, master: &Node) -> bool {
 /// Whether `replica` holds data that `master` cannot prove to have.
 fn holds_more(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     let (lineage, is_strict) = (fleet.nodes.lineage(), fleet.cx.policy().is_strict());
-    if replica.info().replication_id == master.info().replication_id {
+    if !replica.is_ours() || replica.info().replication_id == master.info().replication_id {
         return false;
     }
-    if is_emptied(fleet, replica, master) {
+    if is_emptied(fleet, replica, master) || (master.is_stranger() && replica.info().keys > 0) {
         return true;
     }
     let Some(past) = master.past() else { return false };
@@ -156,6 +174,7 @@ fn is_emptied(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
 /// Stock Sentinels see no reason to replace a master that answers.
 fn could_take_over(fleet: &Fleet, replica: &Node) -> bool {
     (fleet.cx.is_peer() || fleet.voters.iter().any(Voter::is_peer))
+        && replica.memory() == Memory::Whole
         && (replica.priority() > 0 || fleet.cx.policy().is_strict())
 }
 

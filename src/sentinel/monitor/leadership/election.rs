@@ -79,7 +79,9 @@ impl Turn {
         }
         // Its vote would keep a stock Sentinel from standing for minutes, and it may see a way.
         let is_live_stock = |voter: &Voter| voter.live_report().is_some() && !voter.is_peer();
-        let must_abstain = obstacle.is_some() && fleet.voters.iter().any(is_live_stock);
+        // With only its own vote to count, even a hopeless attempt would win.
+        let must_abstain = obstacle.is_some()
+            && (fleet.voters.iter().any(is_live_stock) || is_cut_off_newcomer(fleet));
         self.obstacle = obstacle;
         !must_abstain && !fleet.durable.disk_is_failing() && fleet.cx.reached(due_at)
     }
@@ -127,6 +129,8 @@ impl Leadership {
             is_requested: false,
             is_forced: false,
             has_majority: false,
+            has_paused: false,
+            locked_at: None,
             loss: None,
             repointing: Vec::new(),
         };
@@ -187,10 +191,17 @@ pub fn obstacle_to_election(fleet: &Fleet) -> Option<String> {
     let (known, needed) = (fleet.electorate(), fleet.votes_needed());
     if fleet.durable.disk_is_failing() {
         Some(DISK_IS_FAILING.to_owned())
+    } else if is_cut_off_newcomer(fleet) {
+        Some("none of `sentinels` has answered yet".to_owned())
     } else {
         (usable < needed)
             .then(|| format!("{usable} of {known} voters can be reached, and {needed} must vote"))
     }
+}
+
+/// It may have lost its state file behind a cut, and be one voter of many.
+fn is_cut_off_newcomer(fleet: &Fleet) -> bool {
+    fleet.voters.known().next().is_none() && fleet.voters.iter().next().is_some()
 }
 
 /// Peers that notice together take turns in the order of their ids.

@@ -1,6 +1,6 @@
 //! What an elected leader does about a failed master: survey the replicas, and promote one.
 
-use super::{Attempt, Goal, NO_GOOD_REPLICA, Stage, Step, TIMED_OUT, handover};
+use super::{Attempt, Goal, NO_GOOD_REPLICA, Stage, Step, TIMED_OUT, handover, switchover};
 use crate::sentinel::monitor::events;
 use crate::sentinel::monitor::fleet::Fleet;
 use crate::sentinel::monitor::members::{Node, NodeKey};
@@ -47,6 +47,7 @@ pub fn survey(fleet: &mut Fleet, attempt: &mut Attempt) -> Step {
             events::about_node(fleet, "+selected-slave", chosen);
             // It may still be serving its own clients, or wake up and do so.
             if chosen != master
+                && fleet.nodes[master].is_ours()
                 && (is_requested || fleet.nodes[master].disk_error_since().is_some())
             {
                 fleet.nodes[master].order(&mut fleet.cx, Order::Fence);
@@ -63,10 +64,12 @@ pub fn survey(fleet: &mut Fleet, attempt: &mut Attempt) -> Step {
 fn fence_replicas(fleet: &mut Fleet, attempt: &Attempt) {
     let interval = fleet.cx.timing().straggler;
     for node in fleet.nodes.iter_mut() {
-        let is_done = node.is_fenced() && node.answered_since(attempt.since);
-        let is_replica = node.is_member() && node.info().upstream.is_some();
+        let is_done = node.is_fenced()
+            && node.answered_since(attempt.since)
+            && node.has_saved_role_since(&fleet.cx, attempt.since);
+        let is_replica = node.is_ours() && node.info().upstream.is_some();
         if is_replica && !is_done && node.takes_orders(&fleet.cx, interval) {
-            node.order(&mut fleet.cx, Order::Fence);
+            node.order_role(&mut fleet.cx, Order::Fence);
         }
     }
 }
@@ -104,7 +107,7 @@ fn pick(
 
 pub fn begin_promotion(fleet: &mut Fleet, chosen: NodeKey) -> Step {
     events::about_node(fleet, "+failover-state-send-slaveof-noone", chosen);
-    fleet.nodes[chosen].order(&mut fleet.cx, Order::Promote);
+    fleet.nodes[chosen].order_role(&mut fleet.cx, Order::Promote);
     events::about_node(fleet, "+failover-state-wait-promotion", chosen);
     Step::Enter(Stage::Promoting)
 }
@@ -114,7 +117,11 @@ pub fn promote(fleet: &mut Fleet, attempt: &Attempt) -> Step {
         return Step::Abort(TIMED_OUT, "the chosen replica was lost".to_owned());
     };
     let (node, cx) = (&mut fleet.nodes[chosen], &mut fleet.cx);
-    if node.answered_since(attempt.since) && node.info().is_master() {
+    let is_promoted = node.answered_since(attempt.since) && node.info().is_master();
+    if is_promoted && node.has_saved_role_since(cx, attempt.since) {
+        if attempt.has_paused {
+            switchover::release_writers(fleet, attempt.master);
+        }
         events::about_node(fleet, "+promoted-slave", chosen);
         events::under(fleet, &attempt.from, "+failover-state-reconf-slaves", None);
         fleet.timeline.mark(fleet.cx.now(), "promotion");
@@ -128,7 +135,7 @@ pub fn promote(fleet: &mut Fleet, attempt: &Attempt) -> Step {
         return Step::Abort(TIMED_OUT, "the chosen replica did not become master".to_owned());
     }
     if node.takes_orders(cx, cx.timing().straggler) {
-        node.order(cx, Order::Promote);
+        node.order_role(cx, Order::Promote);
     }
     Step::Wait
 }

@@ -64,6 +64,9 @@ pub struct Pending {
     target: Option<NodeKey>,
     deadline: Instant,
     last_failure: Option<String>,
+    /// A try holds writes, so the next waits for the last one's pause to end, and for its target to
+    /// reach the offset that the master then had.
+    retry_from: Option<(Instant, u64)>,
 }
 
 impl Leadership {
@@ -82,7 +85,7 @@ impl Leadership {
                 matches!(self.role, Role::Leader(_, Stage::Demoting | Stage::Promoting))
                     || lease::active_rivals(fleet).any(|(_, rival)| rival.is_elected)
             }
-            _ => !self.is_idle() || self.request.is_some() || lease::has_active_rival(fleet),
+            _ => self.is_busy() || lease::has_active_rival(fleet),
         };
         if is_busy {
             return Err(SwitchoverError::InProgress);
@@ -99,7 +102,14 @@ impl Leadership {
         let wait =
             if manner == Manner::AsStock { timeout.min(LONGEST_STOCK_WAIT) } else { timeout };
         let deadline = fleet.cx.now() + wait;
-        self.request = Some(Pending { ticket, manner, target, deadline, last_failure: None });
+        self.request = Some(Pending {
+            ticket,
+            manner,
+            target,
+            deadline,
+            last_failure: None,
+            retry_from: None,
+        });
         self.try_request(fleet, master);
         Ok(())
     }
@@ -124,14 +134,22 @@ impl Leadership {
     }
 
     fn try_request(&mut self, fleet: &mut Fleet, master: NodeKey) {
-        let Some(&Pending { manner, target, .. }) = self.request.as_ref() else { return };
+        let Some(&Pending { manner, target, retry_from, .. }) = self.request.as_ref() else {
+            return;
+        };
         let has_majority = election::obstacle_to_election(fleet).is_none();
         let is_forced = manner == Manner::Forced || (manner == Manner::AsStock && !has_majority);
         let works = fleet.is_usable(master)
             && (manner == Manner::Lossless
                 || fleet.nodes[master].endpoint().silence(&fleet.cx) < FROZEN);
         let is_fit = |target: &NodeKey| {
-            fleet.nodes.get(*target).is_some_and(|node| switchover::flaw(fleet, node).is_none())
+            let is_worth_it = |node: &Node| {
+                retry_from.is_none_or(|(time, offset)| {
+                    time <= fleet.cx.now() && offset <= node.info().offset
+                })
+            };
+            let node = fleet.nodes.get(*target);
+            node.is_some_and(|node| switchover::flaw(fleet, node).is_none() && is_worth_it(node))
         };
         let fit_target = target.or_else(|| switchover::best_target(fleet)).filter(is_fit);
         let (goal, target) = match fit_target {
@@ -177,10 +195,13 @@ impl Leadership {
     }
 
     /// One try has failed.
-    pub(super) fn fail_request(&mut self, fleet: &mut Fleet, reason: String) {
+    pub(super) fn fail_request(&mut self, fleet: &mut Fleet, reason: String, has_paused: bool) {
         match &mut self.request {
             Some(request) if matches!(request.manner, Manner::Persistent | Manner::AsStock) => {
                 request.last_failure = Some(reason);
+                let paused = fleet.master().filter(|_| has_paused);
+                let time = fleet.cx.now() + switchover::pause_time(&fleet.cx) / 2;
+                request.retry_from = paused.map(|master| (time, master.info().offset));
             }
             _ => self.refuse_request(fleet, reason),
         }
@@ -216,7 +237,7 @@ fn find_target(fleet: &Fleet, to: Address, manner: Manner) -> Result<NodeKey, Sw
 
 /// It may only be stalled, or have lost a master that is dead.
 fn may_become_fit(fleet: &Fleet, node: &Node) -> bool {
-    node.is_member()
+    node.is_ours()
         && !fleet.is_master(node.key())
         && !(node.is_down() || node.endpoint().is_unreachable())
         && node.info().upstream.is_some()

@@ -80,6 +80,10 @@ struct Attempt {
     /// Neither a lost election nor a replica that lacks writes stops it.
     is_forced: bool,
     has_majority: bool,
+    /// We have paused the master's writes.
+    has_paused: bool,
+    /// When the old master was told to refuse writes as a replica, which it was not set up to.
+    locked_at: Option<Instant>,
     /// What an operator who forced it is told.
     loss: Option<String>,
     repointing: Vec<(NodeKey, Progress)>,
@@ -125,6 +129,11 @@ impl Leadership {
         matches!(self.role, Role::Follower)
     }
 
+    /// Also between two tries at what an operator asked for.
+    pub fn is_busy(&self) -> bool {
+        !self.is_idle() || self.request.is_some()
+    }
+
     pub fn restraint(&self) -> Restraint {
         let keeps_silent_links = matches!(self.role, Role::Candidate(_));
         Restraint { keeps_silent_links, keeps_dead_nodes: !self.is_idle() }
@@ -161,7 +170,7 @@ impl Leadership {
         if let Some(master) = fleet.durable.master().filter(|_| is_done) {
             self.succeed(fleet, master);
         } else if !self.is_idle() {
-            self.fail_request(fleet, "another leader moved the master first".to_owned());
+            self.fail_request(fleet, "another leader moved the master first".to_owned(), false);
         }
         self.role = Role::Follower;
         if mastership::adopt(fleet, new) {
@@ -227,6 +236,9 @@ impl Leadership {
         let new = attempt.mastership(node);
         repointing::begin(fleet, attempt, node);
         self.repairs.on_promoted(&fleet.cx, node);
+        if attempt.master != node && fleet.nodes[attempt.master].is_live() {
+            self.repairs.dismiss_clients(&fleet.cx, attempt.master);
+        }
         self.enter(fleet, Stage::Repointing);
         if mastership::adopt(fleet, new) {
             self.forget_failures(fleet.cx.now());
@@ -261,7 +273,7 @@ impl Leadership {
         };
         let Attempt { epoch, goal, .. } = attempt;
         if let Some(stage) = stage.filter(|_| goal == Goal::Switchover) {
-            switchover::put_back(fleet, &attempt, stage, &mut self.repairs);
+            switchover::put_back(fleet, &attempt, stage);
         }
         events::under(fleet, &attempt.from, event, None);
         fleet.cx.warn(format!("gave up leading epoch {epoch}: {reason}"));
@@ -269,7 +281,7 @@ impl Leadership {
         if stage.is_some() || goal == Goal::Switchover {
             fleet.timeline.record_failure(fleet.cx.now(), epoch, &reason);
         }
-        self.fail_request(fleet, reason);
+        self.fail_request(fleet, reason, attempt.has_paused);
         probing::probe_all_now(fleet);
     }
 }

@@ -13,8 +13,10 @@ use crate::sentinel::monitor::{events, lease};
 
 /// `CONFIG REWRITE` blocks the server on its disk, so it waits until held requests have left.
 const REWRITE_DELAY: Duration = millis(50);
-/// Time for proxies to leave a demoted master, so that only its direct clients are cut off.
-const DISMISSAL_DELAY: Duration = Duration::from_secs(1);
+/// Time for a demoted master to refuse the writes that it held, so that none is left in doubt.
+const DISMISSAL_DELAY: Duration = millis(20);
+/// Its clients will ask any voter for the master, so they wait this long for all to know.
+const LONGEST_DISMISSAL_DELAY: Duration = Duration::from_secs(1);
 
 /// What is still to be done on each node, and when.
 #[derive(Debug, Default)]
@@ -25,7 +27,9 @@ struct FollowUp {
     rewrite_at: Option<Instant>,
     /// Another voter promoted it, and by then is known to have lived to write that down, or not.
     spare_rewrite_at: Option<Instant>,
-    drop_clients_at: Option<Instant>,
+    demoted_at: Option<Instant>,
+    /// We made it read-only, and then give it its own setting back.
+    writable_at: Option<Instant>,
 }
 
 /// Following a master destroys what a node holds beyond it. So a majority must have vouched for
@@ -49,7 +53,7 @@ pub fn may_move(node: &Node) -> bool {
 
 impl Repairs {
     pub fn on_promoted(&mut self, cx: &Context, node: NodeKey) {
-        self.of(node).rewrite_at = Some(cx.now() + REWRITE_DELAY);
+        self.rewrite_soon(cx, node);
     }
 
     pub fn on_promoted_by_another(&mut self, cx: &Context, node: NodeKey) {
@@ -58,11 +62,24 @@ impl Repairs {
 
     /// Sentinel-aware clients ask for the master again only when their connection closes.
     pub fn dismiss_clients(&mut self, cx: &Context, node: NodeKey) {
-        self.of(node).drop_clients_at = Some(cx.now() + DISMISSAL_DELAY);
+        self.of(node).demoted_at = Some(cx.now());
     }
 
-    pub fn keep_clients(&mut self, node: NodeKey) {
-        self.of(node).drop_clients_at = None;
+    /// With `replica-read-only no`, a demoted master would go on acknowledging its clients'
+    /// writes. They get `failover-timeout` to find the new one.
+    pub fn make_read_only(&mut self, fleet: &mut Fleet, node: NodeKey) {
+        fleet.nodes[node].order(&mut fleet.cx, Order::ReadOnly(true));
+        let timeout = fleet.cx.policy().master.failover_timeout;
+        self.of(node).writable_at = Some(fleet.cx.now() + timeout);
+        let address = fleet.nodes[node].address();
+        fleet.cx.warn(format!("set replica-read-only on {address}, for {timeout:?}"));
+    }
+
+    /// Unless the rewrite went with the order.
+    fn rewrite_soon(&mut self, cx: &Context, node: NodeKey) {
+        if !Node::must_save_role(cx) {
+            self.of(node).rewrite_at = Some(cx.now() + REWRITE_DELAY);
+        }
     }
 
     pub fn order_to_follow(&mut self, fleet: &mut Fleet, node: NodeKey) {
@@ -72,13 +89,16 @@ impl Repairs {
             self.dismiss_clients(&fleet.cx, node);
         }
         let order = Order::Follow(fleet.announced(master));
-        fleet.nodes[node].order(&mut fleet.cx, order);
-        self.of(node).rewrite_at = Some(fleet.cx.now() + REWRITE_DELAY);
+        fleet.nodes[node].order_role(&mut fleet.cx, order);
+        self.rewrite_soon(&fleet.cx, node);
     }
 
     /// `is_idle`: no attempt of ours is under way.
     pub fn run(&mut self, fleet: &mut Fleet, is_idle: bool) {
-        self.0.retain(|node, due| fleet.nodes.get(*node).is_some() && *due != FollowUp::default());
+        self.0.retain(|node, due| {
+            fleet.nodes.get(*node).is_some_and(|node| !node.is_stranger())
+                && *due != FollowUp::default()
+        });
         for node in fleet.nodes.keys() {
             // Another leader may be making it master again.
             if let Some(due) = self.0.get_mut(&node).filter(|_| !lease::has_active_rival(fleet)) {
@@ -124,14 +144,22 @@ impl FollowUp {
         {
             self.rewrite_at = Some(fleet.cx.now());
         }
-        let is_master = fleet.is_master(key);
+        let (is_master, epoch) = (fleet.is_master(key), fleet.durable.config_epoch());
+        let all_know = fleet.voters.live_reports().all(|report| report.config_epoch >= epoch);
         let (node, cx) = (&mut fleet.nodes[key], &mut fleet.cx);
-        let is_due = |at: &mut Instant| cx.reached(*at) && node.is_live();
+        let is_ready = node.is_live() && node.is_ours();
+        if self.writable_at.take_if(|at| cx.reached(*at) && is_ready).is_some() {
+            node.endpoint_mut().send(cx, Request::Order(Order::ReadOnly(false)));
+            self.rewrite_at = Some(cx.now());
+        }
+        let is_due = |at: &mut Instant| cx.reached(*at) && is_ready;
         if self.rewrite_at.take_if(is_due).is_some() && !node.is_fenced() {
             node.endpoint_mut().send(cx, Request::Order(Order::RewriteConfig));
         }
         let is_demoted = !is_master && !node.info().is_master();
-        if self.drop_clients_at.take_if(|at| cx.reached(*at)).is_some() && is_demoted {
+        let delay = if all_know && is_demoted { DISMISSAL_DELAY } else { LONGEST_DISMISSAL_DELAY };
+        if self.demoted_at.take_if(|at| cx.reached(*at + delay)).is_some() && is_demoted && is_ready
+        {
             node.endpoint_mut().send(cx, Request::Order(Order::DropClients));
         }
     }

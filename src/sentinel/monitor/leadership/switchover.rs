@@ -24,6 +24,7 @@ pub fn flaw(fleet: &Fleet, node: &Node) -> Option<&'static str> {
         _ if fleet.is_master(node.key()) => Some("is the master already"),
         _ if !node.endpoint().is_prompt(&fleet.cx) => Some("does not answer"),
         _ if !node.is_linked() || !fleet.follows_master(node) => Some("is not in sync"),
+        _ if !node.is_ours() => Some("is not of this group"),
         _ if node.priority() == 0 => Some("has priority 0"),
         _ if node.disk_error_since().is_some() => Some("cannot write to its disk"),
         _ => selection::bar(fleet, node).map(|_| "may not be promoted"),
@@ -53,14 +54,19 @@ fn catch_up_time(cx: &Context) -> Duration {
     (cx.timing().down_after / 2).clamp(millis(250), millis(2000))
 }
 
+pub fn pause_time(cx: &Context) -> Duration {
+    catch_up_time(cx) * 3 / 2
+}
+
 pub fn pause_master(fleet: &mut Fleet, attempt: &mut Attempt) -> Step {
     let Some(target) = attempt.chosen().filter(|&target| fleet.nodes.get(target).is_some()) else {
         return Step::Abort(TIMED_OUT, "the target was lost".to_owned());
     };
     attempt.choose(fleet, target);
     events::about_node(fleet, "+selected-slave", target);
-    let pause = catch_up_time(&fleet.cx) * 3 / 2;
+    let pause = pause_time(&fleet.cx);
     fleet.nodes[attempt.master].order(&mut fleet.cx, Order::PauseWrites(pause));
+    attempt.has_paused = true;
     probing::probe_all_now(fleet);
     Step::Enter(Stage::CatchingUp)
 }
@@ -77,9 +83,7 @@ pub fn catch_up(fleet: &mut Fleet, attempt: &mut Attempt) -> Step {
         return Step::Wait;
     }
     fleet.timeline.mark(fleet.cx.now(), "catch-up");
-    let master = &mut fleet.nodes[attempt.master];
-    master.order(&mut fleet.cx, Order::Fence);
-    master.order(&mut fleet.cx, Order::ResumeWrites);
+    fleet.nodes[attempt.master].order_role(&mut fleet.cx, Order::Fence);
     Step::Enter(Stage::Demoting)
 }
 
@@ -91,13 +95,37 @@ pub fn demote(fleet: &mut Fleet, attempt: &mut Attempt, repairs: &mut Repairs) -
     let master = &fleet.nodes[attempt.master];
     if !(master.answered_since(attempt.since)
         && master.is_fenced()
+        && master.has_saved_role_since(&fleet.cx, attempt.since)
         && has_caught_up(fleet, attempt, target))
     {
         return Step::Wait;
     }
+    if is_writable(master) && attempt.locked_at.is_none() {
+        attempt.locked_at = Some(fleet.cx.now());
+        repairs.make_read_only(fleet, attempt.master);
+    }
+    if attempt.locked_at.is_some_and(|time| !fleet.nodes[attempt.master].answered_since(time)) {
+        return Step::Wait;
+    }
     fleet.timeline.mark(fleet.cx.now(), "demotion");
-    repairs.dismiss_clients(&fleet.cx, attempt.master);
     failover::begin_promotion(fleet, target)
+}
+
+fn is_writable(replica: &Node) -> bool {
+    replica.info().upstream.as_ref().is_some_and(|upstream| !upstream.read_only)
+}
+
+/// The writes that were held are now refused, which lets proxies send them again.
+///
+/// This ends everyone's pause, so it is done only once the node can take no write.
+pub fn release_writers(fleet: &mut Fleet, old_master: NodeKey) {
+    let node = &mut fleet.nodes[old_master];
+    if node.is_fenced() {
+        if is_writable(node) {
+            node.order(&mut fleet.cx, Order::DropClients);
+        }
+        node.order(&mut fleet.cx, Order::ResumeWrites);
+    }
 }
 
 /// The target, or the step to take because the switchover cannot go on.
@@ -152,21 +180,13 @@ fn has_acknowledgements(fleet: &mut Fleet, master: NodeKey) -> bool {
 }
 
 /// Once the target has been told to promote, it may have: then only a new election can tell which
-/// node is to go on.
-pub fn put_back(fleet: &mut Fleet, attempt: &Attempt, stage: Stage, repairs: &mut Repairs) {
+/// node is to go on. Our pause is left to run out, since ending it would end anyone else's too.
+pub fn put_back(fleet: &mut Fleet, attempt: &Attempt, stage: Stage) {
     let target = attempt.chosen().and_then(|target| fleet.nodes.get(target));
     let was_refused = target.is_some_and(|target| target.refusal().is_some());
-    if fleet.nodes.get(attempt.master).is_none() {
-        return;
-    }
-    repairs.keep_clients(attempt.master);
-    let master = &mut fleet.nodes[attempt.master];
-    if stage == Stage::CatchingUp {
-        master.order(&mut fleet.cx, Order::ResumeWrites);
-    }
     let is_undone = stage == Stage::Demoting || (stage == Stage::Promoting && was_refused);
-    if is_undone && master.past().is_none() {
-        master.order(&mut fleet.cx, Order::Promote);
+    if is_undone && fleet.nodes.get(attempt.master).is_some_and(|master| master.past().is_none()) {
+        fleet.nodes[attempt.master].order_role(&mut fleet.cx, Order::Promote);
         fleet.detector.expect_replicas(&fleet.cx);
     }
 }

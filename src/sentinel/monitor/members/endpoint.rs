@@ -56,6 +56,7 @@ impl Endpoint {
             subscription: Link::new(subscription),
             announcements: Link::new(LinkKind::NodeAnnouncements),
             silent_since: Some(now),
+
             down_since: None,
             is_unreachable: false,
             refusing_since: None,
@@ -256,6 +257,11 @@ impl Endpoint {
         }
     }
 
+    pub fn unsubscribe(&mut self, cx: &mut Context) {
+        self.subscription.close(cx);
+        self.announcements.close(cx);
+    }
+
     pub fn keep_announcing(&mut self, cx: &mut Context) {
         if self.is_live() {
             self.announcements.keep_open(cx, &self.destination, cx.timing().round);
@@ -273,8 +279,7 @@ impl Endpoint {
             self.refusing_since = None;
             self.on_commands_lost(cx, Trouble::silent(self.target));
         } else if is_stuck(&self.subscription) || is_stuck(&self.announcements) {
-            self.subscription.close(cx);
-            self.announcements.close(cx);
+            self.unsubscribe(cx);
         }
     }
 

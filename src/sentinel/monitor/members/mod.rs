@@ -10,7 +10,7 @@ mod voters;
 
 pub use endpoint::Endpoint;
 pub use lineage::Lineage;
-pub use node::{Memory, NOWHERE, Node, Source};
+pub use node::{Kinship, Memory, NOWHERE, Node, Source};
 pub use nodes::{NodeKey, Nodes};
 pub use voter::{Rival, Voter};
 pub use voters::{VoterKey, Voters};

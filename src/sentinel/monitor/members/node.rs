@@ -8,9 +8,10 @@ use bytes::Bytes;
 use super::{Endpoint, NodeKey};
 use crate::net::Address;
 use crate::report::{Target, Trouble};
-use crate::resp::{AttachedReplica, Info, Upstream, UpstreamLink};
+use crate::resp::{AttachedReplica, Info, ServerRole, Upstream, UpstreamLink};
 use crate::sentinel::monitor::context::Context;
 use crate::sentinel::monitor::messages::{Destination, Order, Pong, Request};
+use crate::sentinel::state::MasterRun;
 
 /// What a fenced node is told to follow. Nothing can listen on port 0.
 pub const NOWHERE: (&str, u16) = ("127.0.0.1", 0);
@@ -41,6 +42,14 @@ enum Membership {
     Left,
 }
 
+/// Whether the process that runs at a node's address is of this group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kinship {
+    Unproven,
+    Kin,
+    Stranger,
+}
+
 /// Whether a node may have lost writes that it once acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Memory {
@@ -61,6 +70,13 @@ pub struct Node {
     /// Other addresses at which the same process answered.
     aliases: Vec<(Address, Source)>,
     membership: Membership,
+    kinship: Kinship,
+    /// The file that it was started from, when it was last known to be ours.
+    config_file: Option<String>,
+    /// It has been the group's master, so its own file may still say that it is one.
+    was_master: bool,
+    /// The run that it was in according to the state file, until it has answered.
+    recalled: Option<MasterRun>,
     /// Empty until it has answered.
     info: Box<Info>,
     /// When the probe was sent that `info` answers, and where to.
@@ -88,6 +104,8 @@ pub struct Node {
     /// It was replaced as master, and has not answered since.
     is_deposed: bool,
     ordered_at: Option<Instant>,
+    /// When the latest `CONFIG REWRITE` was sent that has succeeded, or that never will.
+    rewritten_at: Option<Instant>,
     /// Why it refused its latest change of role.
     refusal: Option<String>,
     /// The latest order that it refused, until it obeys one like it.
@@ -103,6 +121,10 @@ impl Node {
             is_known_by_ip: false,
             aliases: Vec::new(),
             membership: Membership::Unknown,
+            kinship: Kinship::Unproven,
+            config_file: None,
+            was_master: false,
+            recalled: None,
             info: Box::default(),
             info_at: None,
             info_from: None,
@@ -118,6 +140,7 @@ impl Node {
             serves_stale_data: false,
             is_deposed: false,
             ordered_at: None,
+            rewritten_at: None,
             refusal: None,
             denied: None,
         }
@@ -269,6 +292,7 @@ impl Node {
         if twin.is_member() && !self.is_member() {
             self.membership = twin.membership;
         }
+        self.was_master |= twin.was_master;
         let other = twin.fleet_address();
         self.note_use(&other, twin.source);
         twin.aliases.push((other, twin.source));
@@ -319,7 +343,48 @@ impl Node {
 
     /// A member whose role is ours to change.
     pub fn is_managed(&self) -> bool {
-        self.membership == Membership::Member
+        self.membership == Membership::Member && self.kinship == Kinship::Kin
+    }
+
+    /// A member, whose present run has shown that it is that member.
+    pub fn is_ours(&self) -> bool {
+        self.is_member() && self.kinship == Kinship::Kin
+    }
+
+    pub fn kinship(&self) -> Kinship {
+        self.kinship
+    }
+
+    pub fn is_stranger(&self) -> bool {
+        self.kinship == Kinship::Stranger
+    }
+
+    pub fn set_kinship(&mut self, kinship: Kinship) {
+        debug_assert!(self.kinship != Kinship::Kin || kinship == Kinship::Kin, "a run stays ours");
+        self.kinship = kinship;
+        if kinship == Kinship::Kin && self.info_at.is_some() {
+            self.config_file = Some(self.info.config_file.clone());
+        }
+    }
+
+    pub fn has_another_config_file(&self) -> bool {
+        self.config_file.as_ref().is_some_and(|known| *known != self.info.config_file)
+    }
+
+    pub fn was_master(&self) -> bool {
+        self.was_master
+    }
+
+    /// From the state file. `run` is given for the present master.
+    pub fn recall_as_master(&mut self, run: Option<MasterRun>) {
+        (self.was_master, self.recalled) = (true, run);
+    }
+
+    /// The run that it was in when it was last fit to serve.
+    pub fn run(&self) -> Option<MasterRun> {
+        let info = self.past().unwrap_or(&self.info);
+        let (run_id, replication_id) = (info.run_id.clone(), info.replication_id.clone());
+        self.info_at.map(|_| MasterRun { run_id, replication_id }).or_else(|| self.recalled.clone())
     }
 
     pub(super) fn presume_member(&mut self) {
@@ -383,6 +448,28 @@ impl Node {
         (self.ordered_at, self.refusal) = (Some(cx.now()), None);
     }
 
+    /// With `ack-replicas`, a change of role must outlive a restart before anything relies on it.
+    pub fn order_role(&mut self, cx: &mut Context, order: Order) {
+        self.order(cx, order);
+        if Self::must_save_role(cx) {
+            self.endpoint.send(cx, Request::Order(Order::RewriteConfig));
+        }
+    }
+
+    /// Whether the role that it was given at `time` or later is as lasting as it has to be, or as
+    /// it can be.
+    pub fn has_saved_role_since(&self, cx: &Context, time: Instant) -> bool {
+        !Self::must_save_role(cx) || self.rewritten_at >= Some(time)
+    }
+
+    pub fn must_save_role(cx: &Context) -> bool {
+        #[cfg(test)]
+        if cx.sabotage == Some(crate::sentinel::monitor::Sabotage::SkipRewrite) {
+            return false;
+        }
+        cx.policy().is_strict()
+    }
+
     /// Whether an order may be sent, because the last has had its chance to work.
     pub fn takes_orders(&self, cx: &Context, interval: Duration) -> bool {
         let is_spent = |sent_at| self.answered_since(sent_at) && cx.since(sent_at) >= interval;
@@ -395,7 +482,17 @@ impl Node {
         self.endpoint.want_probe();
     }
 
-    pub fn on_order_answered(&mut self, cx: &mut Context, order: Order, error: Option<String>) {
+    pub fn on_order_answered(
+        &mut self,
+        cx: &mut Context,
+        sent_at: Instant,
+        order: Order,
+        error: Option<String>,
+    ) {
+        let is_rewrite = order == Order::RewriteConfig;
+        if is_rewrite && error.as_ref().is_none_or(|error| order.trouble(error).is_some()) {
+            self.rewritten_at = Some(sent_at);
+        }
         let Some(error) = error else {
             self.denied.take_if(|(denied, _)| denied.command() == order.command());
             return;
@@ -404,17 +501,25 @@ impl Node {
         if self.denied.as_ref().is_none_or(|(_, known)| *known != trouble) {
             cx.warn(format!("{}: {trouble}", self.address()));
         }
-        if matches!(order, Order::Promote | Order::Follow(_) | Order::Fence) {
+        if order.changes_role() {
             self.refusal = Some(error);
         }
-        self.denied = Some((order, trouble));
+        // Many servers run without a file. Only `ack-replicas` promises anything that needs one.
+        if is_rewrite && !cx.policy().is_strict() {
+            return;
+        }
+        if self.denied.as_ref().is_none_or(|(denied, _)| !denied.changes_role())
+            || order.changes_role()
+        {
+            self.denied = Some((order, trouble));
+        }
     }
 
     /// Only `PING` tells whether a disk error stops its writes, or a broken link its reads.
     pub fn needs_ping(&self) -> bool {
         self.info.save_failed
             || self.disk_error.is_some()
-            || (self.has_synced() && !self.is_linked() && self.info.keys > 0 && false)
+            || (self.has_synced() && !self.is_linked())
     }
 
     pub fn on_pong(&mut self, cx: &mut Context, pong: Pong) {
@@ -453,8 +558,16 @@ impl Node {
             self.whole_info = Some((sent_at, text.clone()));
         }
         let is_first = self.info_at.replace(sent_at).is_none();
-        let old = std::mem::replace(&mut self.info, info);
-        let restarted = !is_first && old.run_id != self.info.run_id;
+        let mut old = std::mem::replace(&mut self.info, info);
+        // A run that replicas have synced from was accepted while we were away.
+        let is_accepted = self.info.replicas.iter().any(|replica| replica.online);
+        let recalled = self.recalled.take().filter(|_| !is_accepted);
+        let is_comparable = !is_first || recalled.is_some();
+        if let Some(MasterRun { run_id, replication_id }) = recalled {
+            *old =
+                Info { run_id, replication_id, role: Some(ServerRole::Master), ..Info::default() };
+        }
+        let restarted = is_comparable && old.run_id != self.info.run_id;
         let (was, is) = (old.upstream.as_ref(), self.info.upstream.as_ref());
         if is_first || restarted || was.map(followed) != is.map(followed) {
             self.placed_at = now;
@@ -470,6 +583,7 @@ impl Node {
         }
         if restarted {
             self.past.get_or_insert(old);
+            (self.kinship, self.rewritten_at) = (Kinship::Unproven, None);
             // An IP address that it had before may be another node's now.
             self.aliases
                 .retain(|(alias, source)| alias.literal().is_none() || *source == Source::Seed);
@@ -494,8 +608,11 @@ impl Node {
     }
 
     pub(super) fn become_master(&mut self) {
-        (self.is_deposed, self.past) = (false, None);
-        if !self.is_live() {
+        (self.is_deposed, self.past, self.was_master) = (false, None, true);
+        if self.is_live() {
+            self.set_kinship(Kinship::Kin);
+        } else {
+            self.kinship = Kinship::Unproven;
             // What it was when we last saw it says nothing about what has been elected since.
             (self.info, self.info_at) = (Box::default(), None);
         }
@@ -507,7 +624,7 @@ impl Node {
         if let Memory::LostBelow(_) = self.memory {
             self.memory = Memory::LostAt(now);
         }
-        self.is_deposed |= self.key == old;
+        (self.is_deposed, self.recalled) = (self.is_deposed || self.key == old, None);
         if self.key == new {
             // Its silence so far was not a master's.
             self.endpoint.give_fresh_start(now);

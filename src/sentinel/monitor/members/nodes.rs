@@ -133,7 +133,28 @@ impl Nodes {
     /// Returns whether the node has restarted.
     pub fn take_info(&mut self, now: Instant, key: NodeKey, at: Instant, info: Box<Info>) -> bool {
         self.lineage.learn(&info);
+        self.lineage.learn_renaming(self.nodes[self.position(key)].info(), &info);
         self[key].take_info(now, at, info)
+    }
+
+    /// The node's history, and the one that it branched from, are the group's.
+    pub fn claim_history_of(&mut self, key: NodeKey) {
+        let info = self.nodes[self.position(key)].info();
+        let parent = info.previous_history.as_ref().map(|(parent, _)| parent);
+        for history in parent.into_iter().chain([&info.replication_id]) {
+            self.has_changes |= self.lineage.claim(history);
+        }
+    }
+
+    /// From the state file, the latest first.
+    pub fn recall_histories(&mut self, histories: &[String]) {
+        for history in histories.iter().rev() {
+            self.lineage.claim(history);
+        }
+    }
+
+    pub fn disclaim_histories(&mut self) {
+        self.lineage.disclaim_all();
     }
 
     /// The master was found at `offset` by a probe sent at `asked_at`.

@@ -33,6 +33,7 @@ pub struct Voter {
     endpoint: Endpoint,
     /// Who answered on the present link.
     answering_id: Option<VoterId>,
+    is_identified: bool,
     report: Option<Report>,
     /// When the request was sent that `report` answers.
     report_at: Instant,
@@ -56,6 +57,7 @@ impl Voter {
             id,
             endpoint: Endpoint::new(Target::Voter, address.into(), now),
             answering_id: None,
+            is_identified: false,
             report: None,
             report_at: now,
             confirmed_at: None,
@@ -130,6 +132,11 @@ impl Voter {
         self.id.zip(self.answering_id).is_some_and(|(known, answering)| known != answering)
     }
 
+    /// A Sentinel of another group would take our master for its own.
+    pub fn may_be_greeted(&self) -> bool {
+        self.is_identified && !self.is_displaced()
+    }
+
     pub fn is_peer(&self) -> bool {
         self.report().is_some_and(|report| report.kind == VoterKind::Peer)
     }
@@ -139,7 +146,7 @@ impl Voter {
     }
 
     pub fn on_connected(&mut self, cx: &mut Context) {
-        self.asked_epoch = 0;
+        (self.asked_epoch, self.is_identified) = (0, false);
         self.endpoint.send(cx, Request::Roster);
     }
 
@@ -148,7 +155,7 @@ impl Voter {
     }
 
     pub fn on_identified(&mut self, id: Option<VoterId>) {
-        self.answering_id = id;
+        (self.answering_id, self.is_identified) = (id, true);
     }
 
     pub fn on_valid_answer(&mut self) {
@@ -236,6 +243,10 @@ impl Voter {
             // Without a vote the epoch was a guess, which a later election may yet use.
             self.cleared_epoch = self.cleared_epoch.max(rival.epoch.min(current_epoch));
         }
+    }
+
+    pub(super) fn begin_again(&mut self) {
+        (self.rival, self.cleared_epoch) = (None, 0);
     }
 
     pub(super) fn on_new_master(&mut self, epoch: u64, has_moved: bool) {

@@ -117,6 +117,10 @@ impl Voters {
         self.iter_mut().for_each(|voter| voter.on_new_master(epoch, has_moved));
     }
 
+    pub fn begin_again(&mut self) {
+        self.iter_mut().for_each(Voter::begin_again);
+    }
+
     pub fn take_changes(&mut self) -> bool {
         std::mem::take(&mut self.has_changes)
     }

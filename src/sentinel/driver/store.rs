@@ -1,3 +1,0 @@
-//! The driver saves through `storage`.
-
-pub use crate::sentinel::storage::{Store, StoreError};

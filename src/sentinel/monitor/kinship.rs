@@ -1,0 +1,115 @@
+//! Whether the process at a member's address is that member.
+//!
+//! Addresses are reused, so each new run must show that it belongs here before it gets an order or
+//! a hello, or is listened to. Once it has, it stays ours for as long as it runs.
+
+use super::fleet::Fleet;
+use super::members::{Kinship, Node, NodeKey};
+use super::policy::HELLO_WAIT;
+use crate::report::Trouble;
+use crate::sentinel::hello::Hello;
+
+pub fn stranger_trouble() -> Trouble {
+    Trouble::new(
+        "its data or its master is not this group's, so it is left alone",
+        "remove its address with `proxy forget`; if it does belong here, point it at the master \
+         with REPLICAOF, which replaces its data",
+    )
+}
+
+/// Judges a node by its latest `INFO`.
+pub fn review(fleet: &mut Fleet, key: NodeKey) {
+    let node = &fleet.nodes[key];
+    if node.kinship() != Kinship::Kin && !node.info().loading {
+        let kinship = judge(fleet, node);
+        if kinship == Kinship::Stranger && node.kinship() != kinship && node.is_member() {
+            fleet.cx.warn(format!("{}: {}", node.address(), stranger_trouble()));
+        }
+        fleet.nodes[key].set_kinship(kinship);
+    }
+    let node = &fleet.nodes[key];
+    let speaks_for_the_group = match fleet.master() {
+        Some(master) if master.key() == key => fleet.detector.trusts_master(),
+        // Of a master that we cannot reach, its replicas are all that we know.
+        Some(master) => {
+            master.info_at().is_none() && node.has_synced() && fleet.follows_master(node)
+        }
+        None => false,
+    };
+    if speaks_for_the_group && node.is_ours() {
+        fleet.nodes.claim_history_of(key);
+    }
+}
+
+fn judge(fleet: &Fleet, node: &Node) -> Kinship {
+    let info = node.info();
+    if fleet.nodes.lineage().is_ours(info) {
+        return Kinship::Kin;
+    }
+    if fleet.master().is_none() {
+        return Kinship::Unproven;
+    }
+    // A server that is being set up looks empty for a moment.
+    let if_it_stays_empty = match node.is_member() && fleet.cx.since(node.placed_at()) > HELLO_WAIT
+    {
+        true => Kinship::Kin,
+        false => Kinship::Unproven,
+    };
+    let is_known = |host: &str, port| fleet.nodes.find(host, port).is_some_and(Node::is_member);
+    let has_other_replicas =
+        !info.replicas.is_empty() && !info.replicas.iter().any(|at| is_known(&at.host, at.port));
+    let is_set_up_otherwise =
+        has_other_replicas || (info.keys > 0 && node.has_another_config_file());
+    if fleet.is_master(node.key()) {
+        // The epoch vouches for the first run that we see. `detector` judges a later one's data.
+        let is_replaced = node.past().is_some() && is_set_up_otherwise;
+        return if is_replaced { Kinship::Stranger } else { Kinship::Kin };
+    }
+    let is_promoted_at_zero = node.is_member() && matches!(info.previous_history, Some((_, 0)));
+    match &info.upstream {
+        Some(_) if node.is_fenced() || follows_one_of_ours(fleet, node) => Kinship::Kin,
+        Some(upstream) if info.keys > 0 || upstream.syncing || node.has_synced() => {
+            Kinship::Stranger
+        }
+        Some(_) => if_it_stays_empty,
+        None if is_set_up_otherwise => Kinship::Stranger,
+        // An append-only file keeps no history, so a former master that returns from one shows
+        // none. Left alone, it would stay a second master.
+        None if node.was_master() && (info.keys == 0 || info.previous_history.is_none()) => {
+            Kinship::Kin
+        }
+        // A replica from such a file, promoted by hand while the master is away.
+        None if is_promoted_at_zero && !fleet.master().is_some_and(Node::is_live) => Kinship::Kin,
+        None if info.keys > 0 => Kinship::Stranger,
+        None => if_it_stays_empty,
+    }
+}
+
+fn follows_one_of_ours(fleet: &Fleet, node: &Node) -> bool {
+    fleet.nodes.upstream_of(node).is_some_and(|upstream| match upstream.kinship() {
+        _ if !upstream.is_member() => false,
+        Kinship::Kin => true,
+        Kinship::Unproven => !upstream.is_live(),
+        Kinship::Stranger => false,
+    })
+}
+
+/// Whether a hello from a voter that we do not know can be about our group. Many groups are named
+/// `mymaster`, and their Sentinels go on publishing to addresses that have since become ours.
+pub fn is_about_us(fleet: &Fleet, hello: &Hello) -> bool {
+    let has_nothing_to_protect = !fleet.nodes.lineage().has_ours();
+    let is_guessing = fleet.voters.known().next().is_none() && !fleet.startup.has_listened();
+    let is_followed = |named: &Node| {
+        let follows =
+            |node: &Node| fleet.nodes.upstream_of(node).map(Node::key) == Some(named.key());
+        fleet.nodes.iter().any(|node| node.is_ours() && node.is_linked() && follows(node))
+    };
+    let is_ours = |named: &Node| match named.kinship() {
+        Kinship::Kin => true,
+        Kinship::Unproven => named.is_member() || is_followed(named),
+        Kinship::Stranger => is_followed(named),
+    };
+    has_nothing_to_protect
+        || is_guessing
+        || fleet.nodes.find(&hello.master.host, hello.master.port).is_some_and(is_ours)
+}

@@ -1,0 +1,180 @@
+//! Cases that random faults find only once in many thousand seeds, step by step.
+
+use std::time::Duration;
+
+use super::checker::Violation;
+use super::faults::Fault;
+use super::server::{Disk, Role};
+use super::world::{Millis, Plan, World, plain_policy};
+use crate::sentinel::monitor::{Order, Sabotage};
+
+/// Three voters, `ack-replicas = 1` and no lease.
+fn world(sabotage: Option<Sabotage>) -> World {
+    let mut policy = plain_policy(1);
+    policy.master.write_lease = Duration::ZERO;
+    let plan = Plan { servers: 3, voters: 3, observers: 0, policy };
+    let is_traced = std::env::var_os("SIMULATION_SEED").is_some();
+    let mut world = World::new(plan, fastrand::Rng::with_seed(1), is_traced);
+    world.sabotage = sabotage;
+    let mut world = world.start();
+    world.run_for(200);
+    world
+}
+
+impl World {
+    fn part(&mut self, hosts: &[usize]) {
+        self.cut(hosts.iter().map(|host| 1 << host).sum(), true, true);
+    }
+
+    /// Cuts `hosts` off, at a moment when server 1 is ahead of server 2.
+    fn part_with_one_ahead(&mut self, hosts: &[usize]) {
+        let frozen = self.freeze(2);
+        self.run_for(100);
+        self.part(hosts);
+        self.undo(frozen);
+    }
+
+    /// Returns how long it took.
+    fn run_until(&mut self, condition: impl Fn(&Self) -> bool) -> Millis {
+        let began_at = self.now;
+        while !condition(self) {
+            assert!(self.now < began_at + 10_000, "the scenario is stuck");
+            self.run_for(1);
+        }
+        self.now - began_at
+    }
+
+    fn routed_master(&self) -> Option<usize> {
+        self.open_route(0).map(|(server, _)| server)
+    }
+
+    /// Each run begins a history, and a server remembers only the one before its own.
+    fn restart_twice(&mut self, server: usize) {
+        for _ in 0..2 {
+            self.crash_server(server, Disk::Snapshot(0));
+            self.restart_server(server, 0);
+            self.run_for(400);
+        }
+    }
+
+    fn assert_nothing_lost(self) {
+        let tally = self.finish().unwrap();
+        assert!(tally.promised_writes > 10 && tally.excused_losses.is_empty(), "{tally:?}");
+    }
+}
+
+#[test]
+fn a_sync_from_a_deposed_master_restores_no_witness() {
+    let mut world = world(None);
+    world.servers[2].can_rewrite = false;
+    world.part_with_one_ahead(&[0]);
+    world.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+    assert_eq!(world.routed_master(), Some(1));
+    world.run_for(500);
+
+    // Server 2 alone has confirmed the new master's writes. It forgets them, and its new role.
+    world.crash_server(1, Disk::Snapshot(0));
+    world.crash_server(2, Disk::Nothing);
+    world.undo(Fault::Cut);
+    world.restart_server(2, 0);
+    world.run_for(3000);
+    assert!(world.servers[2].has_synced);
+    assert_eq!(world.checker.tally.promotions, 1, "only server 1 holds every write");
+
+    world.restart_server(1, 0);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_history_that_began_out_of_sight_is_continued() {
+    let mut world = world(None);
+    let witness = world.process_host(2);
+    world.part(&[0, 2, witness]);
+    world.restart_twice(0);
+    world.run_for(1000);
+    assert!(world.servers[2].data.len() > world.servers[1].data.len());
+
+    // The one voter that saw those restarts forgets them, and the master comes back empty.
+    world.crash_process(2);
+    world.crash_server(0, Disk::Nothing);
+    world.undo(Fault::Cut);
+    world.part(&[2]);
+    world.restart_server(0, 0);
+    world.run_for(200);
+    world.undo(Fault::Cut);
+    world.start_process(2);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_deposed_masters_unconfirmed_writes_are_no_newer_history() {
+    let mut world = world(None);
+    let (witness, others) = (world.process_host(2), [0, 1].map(|at| world.process_host(at)));
+    world.part_with_one_ahead(&[0, witness]);
+    let frozen = others.map(|host| world.freeze(host));
+    world.restart_twice(0);
+    world.run_for(1100);
+    frozen.into_iter().for_each(|fault| world.undo(fault));
+    world.run_until(|world| world.routed_master() == Some(1));
+    world.run_for(200);
+    assert!(world.servers[0].offset() > world.servers[2].offset());
+
+    world.crash_process(2);
+    world.carry_out(0, &Order::Fence);
+    world.crash_server(1, Disk::Nothing);
+    world.undo(Fault::Cut);
+    world.part(&[2]);
+    world.restart_server(1, 0);
+    world.run_for(200);
+    world.undo(Fault::Cut);
+    world.run_until(|world| world.checker.tally.promotions == 2);
+    world.start_process(2);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_fence_outlives_a_restart_and_it_is_noticed_if_it_does_not() {
+    let run = |sabotage| {
+        let mut world = world(sabotage);
+        let straggler = world.process_host(2);
+        world.part_with_one_ahead(&[0, straggler]);
+        world.run_until(|world| world.routed_master() == Some(1));
+
+        // Server 2 restarts on the old master's side, where a proxy still sends writes.
+        world.crash_server(2, Disk::Snapshot(0));
+        world.undo(Fault::Cut);
+        world.part(&[0, 2, straggler]);
+        world.restart_server(2, 0);
+        world.run_for(1000);
+        world.undo(Fault::Cut);
+        world.finish()
+    };
+    assert!(run(None).unwrap().excused_losses.is_empty());
+    assert!(matches!(run(Some(Sabotage::SkipRewrite)), Err(Violation::WriteLost { .. })));
+}
+
+#[test]
+fn masters_that_die_as_soon_as_they_are_promoted_cause_no_storm() {
+    let mut world = world(None);
+    let mut outages = Vec::new();
+    for _ in 0..6 {
+        let old = world.routed_master().unwrap();
+        world.crash_server(old, Disk::Snapshot(0));
+        outages.push(world.run_until(|world| world.routed_master().is_some_and(|new| new != old)));
+        world.restart_server(old, 0);
+        world.run_until(|world| {
+            world.servers[old].role != Role::Master && world.servers[old].has_synced
+        });
+        world.run_for(150);
+    }
+    let down_after = world.policy.master.down_after.as_millis() as Millis;
+    let waited: Vec<bool> = outages.iter().map(|&outage| outage >= down_after).collect();
+    assert_eq!(waited, [false, false, false, true, true, true], "{outages:?}");
+
+    world.run_for(1500);
+    let old = world.routed_master().unwrap();
+    world.crash_server(old, Disk::Snapshot(0));
+    assert!(
+        world.run_until(|world| world.routed_master().is_some_and(|new| new != old)) < down_after
+    );
+}

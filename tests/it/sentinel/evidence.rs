@@ -1,0 +1,226 @@
+//! A node is judged by what it can prove, and never more leniently than by a stock Sentinel.
+
+use std::fs;
+
+use super::*;
+use crate::support::{Audit, Flavor, Server, Writer, holds_for, wait_for};
+
+fn break_disk(node: &Server) {
+    // Absent if it never saved.
+    let _ = fs::remove_file(node.path("dump.rdb"));
+    fs::create_dir(node.path("dump.rdb")).unwrap();
+    assert_eq!(node.call(["CONFIG", "SET", "save", "3600 1"]), "OK");
+    node.call("BGSAVE");
+    wait_until("the save to fail", || node.call("PING").is_error("MISCONF"));
+}
+
+fn fill(node: &Server, keys: usize) {
+    let writes = (0..keys).map(|key| format!("SET key:{key} {}", made_up_id('v')));
+    node.client().pipeline(writes);
+}
+
+/// Runs `check` on a fleet with one peer, and on one with one stock Sentinel.
+fn beside_stock(builder: FleetBuilder, check: impl Fn(Fleet) + Sync) {
+    std::thread::scope(|scope| {
+        scope.spawn(|| check(builder.clone().stock_sentinels(1).start()));
+        check(builder.clone().peers(1).start());
+    });
+}
+
+fn wait_replaced(fleet: &Fleet) -> usize {
+    wait_for("another master", || (1..fleet.nodes.len()).find(|&at| fleet.nodes[at].is_master()))
+}
+
+#[test]
+fn a_master_with_a_disk_error_is_replaced_as_by_stock() {
+    beside_stock(Fleet::builder(), |fleet| {
+        break_disk(&fleet.nodes[0]);
+        let new = wait_replaced(&fleet);
+        let Some(peer) = fleet.peers.first() else { return };
+        wait_until("a write", || peer.client().call("SET key 1") == "OK");
+        assert!(!fleet.nodes[0].is_master(), "it would take writes again once its disk does");
+
+        fs::remove_dir(fleet.nodes[0].path("dump.rdb")).unwrap();
+        fleet.nodes[0].call("BGSAVE");
+        wait_until("it to rejoin", || fleet.nodes[0].follows(fleet.nodes[new].address()));
+    });
+}
+
+#[test]
+fn a_replica_with_a_disk_error_is_passed_over_as_by_stock() {
+    beside_stock(Fleet::builder(), |mut fleet| {
+        assert_eq!(fleet.nodes[1].call("CONFIG SET replica-priority 1"), "OK");
+        assert_eq!(fleet.nodes[1].call("CONFIG SET replica-ignore-disk-write-errors yes"), "OK");
+        break_disk(&fleet.nodes[1]);
+        let mut voter = fleet.voter_clients().remove(0);
+        wait_until("it to count as down", || {
+            format!("{:?}", voter.call(["SENTINEL", "REPLICAS", MASTER_NAME])).contains("s_down")
+        });
+        fleet.nodes[0].kill();
+        assert_eq!(wait_replaced(&fleet), 2);
+    });
+}
+
+#[test]
+fn a_replica_that_has_flushed_for_a_full_sync_is_passed_over() {
+    let builder = Fleet::builder().flavor(Flavor::Valkey9).peers(1).down_after(QUICK);
+    let mut fleet = builder.node_config("repl-backlog-size 16kb\nrdbcompression no").start();
+    let [master, flushed, _] = &fleet.nodes[..] else { unreachable!() };
+    let settings = "repl-diskless-load flush-before-load replica-priority 1";
+    assert_eq!(flushed.call(format!("CONFIG SET {settings}")), "OK");
+    assert_eq!(flushed.call("CONFIG SET loading-process-events-interval-bytes 1024"), "OK");
+    assert_eq!(master.call("CONFIG SET repl-diskless-sync yes rdb-key-save-delay 20000"), "OK");
+
+    // It misses more than the backlog holds.
+    flushed.freeze();
+    master.call("CLIENT KILL TYPE replica");
+    wait_until("one replica", || master.info("connected_slaves").as_deref() == Some("1"));
+    (0..4).for_each(|_| fill(master, 1000));
+    fleet.wait_replicated();
+    flushed.thaw();
+    wait_until("it to flush", || flushed.log().matches("Flushing old data").count() > 1);
+    let saver = master.log().rsplit("started by pid ").next().unwrap().to_owned();
+    fleet.nodes[0].kill();
+    end_orphan(saver.split_whitespace().next().unwrap());
+
+    assert_eq!(fleet.master_index(), 2);
+    assert_eq!(fleet.peers[0].client().call("DBSIZE"), 1000);
+}
+
+/// The child that a killed server forked would go on sending its snapshot.
+fn end_orphan(pid: &str) {
+    let pid = rustix::process::Pid::from_raw(pid.parse().unwrap()).unwrap();
+    let _already_gone = rustix::process::kill_process(pid, rustix::process::Signal::KILL);
+}
+
+#[test]
+fn a_master_whose_append_only_file_lost_its_tail_gives_way_to_a_replica() {
+    for ack_replicas in [0, 1] {
+        let builder = patient().peers(1).node_config("appendonly yes\nappendfsync always");
+        let mut fleet = builder.group("ack-replicas", ack_replicas).start();
+        let mut client = fleet.peers[0].client();
+        let file = fleet.nodes[0].path("appendonlydir/appendonly.aof.1.incr.aof");
+        (1..=3).for_each(|count| assert_eq!(client.call("INCR counter"), count));
+        let on_disk = fs::read(&file).unwrap();
+        (4..=28).for_each(|count| assert_eq!(client.call("INCR counter"), count));
+        fleet.wait_replicated();
+
+        hold_replicas_back(&fleet);
+        fleet.nodes[0].kill();
+        fs::write(&file, on_disk).unwrap();
+        fleet.nodes[0].restart();
+        assert_eq!(client.call("GET counter"), "28");
+        assert_ne!(fleet.master_index(), 0);
+    }
+}
+
+/// The first master restarts with a delay before any full sync, so that no test depends on a race.
+fn hold_replicas_back(fleet: &Fleet) {
+    let settings = "repl-diskless-sync yes repl-diskless-sync-delay 30";
+    assert_eq!(fleet.nodes[0].call(format!("CONFIG SET {settings}")), "OK");
+    assert_eq!(fleet.nodes[0].call("CONFIG REWRITE"), "OK");
+}
+
+#[test]
+fn an_old_snapshot_is_noticed_by_a_peer_that_restarted_with_it() {
+    let mut fleet = patient().peers(1).group("ack-replicas", 1).start();
+    assert_eq!(fleet.peers[0].client().call("INCR counter"), 1);
+    assert_eq!(fleet.nodes[0].call("SAVE"), "OK");
+    assert_eq!(fleet.peers[0].client().call("INCR counter"), 2);
+    fleet.wait_replicated();
+    let (state, run_id) = (fleet.peers[0].path("proxy.state"), fleet.nodes[0].info("run_id"));
+    wait_until("the run to be saved", || {
+        fs::read_to_string(&state).unwrap().contains(run_id.as_ref().unwrap())
+    });
+
+    hold_replicas_back(&fleet);
+    fleet.peers[0].kill();
+    fleet.nodes[0].restart();
+    fleet.peers[0].restart();
+    assert_eq!(fleet.peers[0].client().call("GET counter"), "2");
+}
+
+#[test]
+fn a_master_that_has_only_deleted_its_keys_and_its_backlog_is_left_alone() {
+    for restarts_peer in [false, true] {
+        let mut fleet = patient().replicas(1).peers(1).node_config("repl-backlog-ttl 1").start();
+        assert_eq!(fleet.peers[0].client().call("SET deleted 1"), "OK");
+        fleet.wait_replicated();
+        let [master, replica] = &fleet.nodes[..] else { unreachable!() };
+        let history = master.info("master_replid");
+        assert_eq!(replica.call("CONFIG SET masterauth wrong"), "OK");
+        master.call("CLIENT KILL TYPE replica");
+        assert_eq!(master.call("DEL deleted"), 1);
+        wait_until("the backlog to be freed", || master.info("master_replid") != history);
+        if restarts_peer {
+            fleet.peers[0].restart();
+        }
+        holds_for(Duration::from_millis(700), "the key stays deleted", || {
+            fleet.peers[0].client().call("GET deleted").is_null() && master.is_master()
+        });
+    }
+}
+
+#[test]
+fn a_master_that_loads_for_long_is_replaced_and_reads_go_on_meanwhile() {
+    let slow = "key-load-delay 100000\nloading-process-events-interval-bytes 1024";
+    let mut fleet = Fleet::builder().quorum(1).down_after(Duration::from_secs(4)).start();
+    let proxy = fleet.peer().with_read_listen().group("fast-failover", false).start();
+    let config = fleet.nodes[0].path("redis.conf");
+    fs::write(&config, fs::read_to_string(&config).unwrap() + slow).unwrap();
+    fill(&fleet.nodes[0], 1000);
+    fleet.wait_replicated();
+    assert_eq!(fleet.nodes[0].call("SAVE"), "OK");
+
+    fleet.nodes[0].respawn();
+    assert_eq!(Client::connect(proxy.read_address()).call("DBSIZE"), 1000);
+    assert!(!proxy.log().contains("+switch-master"), "the read did not wait for the failover");
+    assert_eq!(proxy.client().call("SET key 1"), "OK");
+    assert!(fleet.nodes[1].is_master() || fleet.nodes[2].is_master());
+}
+
+#[test]
+fn a_switchover_loses_no_direct_write_on_servers_whose_replicas_are_writable() {
+    let fleet = Fleet::builder().peers(1).node_config("replica-read-only no").start();
+    let writer = Writer::start("numbers", fleet.nodes[0].address());
+    writer.wait_for_writes(20);
+    fleet.switch_over();
+    let log = writer.stop();
+    assert_eq!(log.audit(&mut fleet.master().client()), Audit::default());
+    wait_until("its own setting to be back", || {
+        fleet.nodes[0].info("slave_read_only").as_deref() == Some("0")
+    });
+}
+
+#[test]
+fn with_ack_replicas_roles_are_on_disk_before_the_new_master_is_announced() {
+    for flavor in Flavor::ALL {
+        let builder = Fleet::builder().flavor(flavor).peers(1).down_after(QUICK);
+        let mut fleet = builder.group("ack-replicas", 1).start();
+        let mut listener = listen_to_events(fleet.peers[0].sentinel_client());
+        let old = format!("replicaof 127.0.0.1 {}", fleet.nodes[0].address().port());
+        fleet.nodes[0].kill();
+        events_until(&mut listener, "+switch-master");
+        fleet.peers[0].kill();
+        for node in &fleet.nodes[1..] {
+            assert!(!fs::read_to_string(node.path("redis.conf")).unwrap().contains(&old));
+        }
+
+        // A server must be able to start from a file that holds a fence.
+        let replica = fleet.nodes[1..].iter_mut().find(|node| !node.is_master()).unwrap();
+        replica.call("REPLICAOF 127.0.0.1 0");
+        assert_eq!(replica.call("CONFIG REWRITE"), "OK");
+        replica.restart();
+        assert_eq!(replica.info("master_port").as_deref(), Some("0"), "{flavor:?}");
+    }
+}
+
+#[test]
+fn with_ack_replicas_a_rewrite_that_fails_is_reported() {
+    let builder = Fleet::builder().peers(1).down_after(QUICK).group("ack-replicas", 1);
+    let mut fleet = builder.node_config("rename-command CONFIG \"\"").start();
+    fleet.kill_master();
+    assert_eq!(fleet.peers[0].client().call("SET key 1"), "OK");
+    assert!(fleet.peers[0].get("/status").body.contains("CONFIG REWRITE failed"));
+    fleet.peers[0].wait_for_log("CONFIG REWRITE failed");
+}
