@@ -8,8 +8,11 @@ use crate::front::{Front, PROXY};
 use crate::load::Load;
 use crate::report::Limit::AtMost;
 use crate::report::{Table, Targets, figure, median};
-use crate::support::{Audit, Client, Fleet, FleetBuilder, WriteLog, Writer, announced_master};
+use crate::support::{
+    Audit, Client, Fleet, FleetBuilder, Signal, WriteLog, Writer, announced_master,
+};
 
+const DEFAULT_DOWN_AFTER: Duration = Duration::from_secs(5);
 const DOWN_AFTER: Duration = Duration::from_secs(1);
 const SHORT_DOWN_AFTER: Duration = Duration::from_millis(200);
 /// How often the client of stock Sentinels asks them for the master while it has none.
@@ -34,14 +37,17 @@ struct Series {
 }
 
 pub fn run(options: &Options) {
-    let fleet = |down_after| Fleet::builder().threads(1).down_after(down_after);
+    let [kills, shutdowns] = exits(options.faults);
+    let fleet = |down_after| {
+        Fleet::builder().threads(1).down_after(down_after).group("fast-failover", false)
+    };
     let mut ours = fleet(DOWN_AFTER).peers(3).start();
     let mut stock = fleet(DOWN_AFTER).stock_sentinels(3).start();
-    let mut crashes = Series::new("Crash, three proxies, down-after 1s");
+    let mut crashes = Series::new("Crash, no fast-failover, down-after 1s");
     let mut stock_crashes = Series::new("Crash, three stock Sentinels, down-after 1s");
     for _ in 0..options.faults {
-        crashes.crash(&mut ours);
-        stock_crashes.crash(&mut stock);
+        crashes.end_master(&mut ours, Signal::KILL);
+        stock_crashes.end_master(&mut stock, Signal::KILL);
     }
     drop(stock);
     let mut switchovers = Series::new("Switchover, three proxies");
@@ -50,12 +56,17 @@ pub fn run(options: &Options) {
 
     let false_elections = elections_under_load(fleet(SHORT_DOWN_AFTER), options.load_for);
     let mut nervous = fleet(SHORT_DOWN_AFTER).peers(3).start();
-    let mut quick_crashes = Series::new("Crash, three proxies, down-after 200ms");
-    (0..options.faults).for_each(|_| quick_crashes.crash(&mut nervous));
+    let mut quick_crashes = Series::new("Crash, no fast-failover, down-after 200ms");
+    (0..options.faults).for_each(|_| quick_crashes.end_master(&mut nervous, Signal::KILL));
 
-    print(&[&crashes, &stock_crashes, &quick_crashes, &switchovers]);
+    print(&[&kills, &shutdowns, &crashes, &stock_crashes, &quick_crashes, &switchovers]);
     let excess = |gap_millis: f64| gap_millis - DOWN_AFTER.as_secs_f64() * 1e3;
     let mut targets = Targets::new();
+    targets.add("kill -9: median outage, ms", kills.median(), AtMost(50.0));
+    targets.add("kill -9: worst outage, ms", kills.worst(), AtMost(300.0));
+    targets.add("SIGTERM: median outage, ms", shutdowns.median(), AtMost(200.0));
+    targets.add("SIGTERM: worst outage, ms", shutdowns.worst(), AtMost(300.0));
+    targets.add("SIGTERM: lost writes", shutdowns.total(|_, audit| audit.lost) as f64, AtMost(0.0));
     targets.add(
         "Crash: median outage past down-after, ms",
         excess(crashes.median()),
@@ -70,17 +81,32 @@ pub fn run(options: &Options) {
     targets.print();
 }
 
+/// A master that is killed, and one that is shut down, on the default timers.
+fn exits(times: u16) -> [Series; 2] {
+    let fleet = Fleet::builder().threads(1).peers(3).down_after(DEFAULT_DOWN_AFTER);
+    let mut fleet = fleet.failover_timeout(Duration::from_secs(60)).start();
+    let kinds =
+        [("kill -9, default timers", Signal::KILL), ("SIGTERM, default timers", Signal::TERM)];
+    kinds.map(|(name, signal)| {
+        let mut series = Series::new(name);
+        (0..times).for_each(|_| series.end_master(&mut fleet, signal));
+        series
+    })
+}
+
 impl Series {
     fn new(name: &'static str) -> Self {
         Self { name, gaps_millis: Vec::new(), logs: Vec::new() }
     }
 
-    fn crash(&mut self, fleet: &mut Fleet) {
+    fn end_master(&mut self, fleet: &mut Fleet, signal: Signal) {
         let writer = self.start_writer(fleet);
-        // Voters ping on a timer, so the crash has to fall anywhere in their period.
-        sleep(Duration::from_millis(fastrand::u64(..1000)));
-        let began = Instant::now();
-        let old = fleet.kill_master();
+        // Voters ping on a timer, so the crash has to fall anywhere in their period. Masters that
+        // last less than a second are taken for a crash loop.
+        sleep(Duration::from_millis(fastrand::u64(1000..2000)));
+        let (old, began) = (fleet.master_index(), Instant::now());
+        fleet.nodes[old].signal(signal);
+        fleet.nodes[old].wait_for_exit();
         writer.wait_for_writes(50);
         self.record(writer, began, fleet);
         fleet.rejoin(old);

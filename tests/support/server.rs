@@ -4,7 +4,7 @@ use std::fs;
 use std::net::SocketAddr;
 use std::ops::{Deref, DerefMut};
 
-use super::{Client, Flavor, Host, Process, Request, Value};
+use super::{Client, Flavor, Host, Process, Request, Value, wait_until};
 
 const CONFIG_FILE: &str = "redis.conf";
 
@@ -79,6 +79,14 @@ impl ServerBuilder {
         server.wait_until_it_answers();
         server
     }
+
+    /// It holds the key `owner` from its first moment. The second server owns its files.
+    pub fn start_with_data(self) -> (Server, Server) {
+        let source = Server::builder().host(self.host.clone()).start();
+        assert_eq!(source.call("SET owner stranger"), "OK");
+        assert_eq!(source.call("SAVE"), "OK");
+        (self.config(format!("dir {}", source.dir().display())).start(), source)
+    }
 }
 
 fn replica_config(master_config: &str, master: SocketAddr) -> String {
@@ -120,6 +128,38 @@ impl Server {
     #[track_caller]
     pub fn call(&self, request: impl Request) -> Value {
         self.client().call(request)
+    }
+
+    /// `None` if the server is dead, or cuts the connection, as it does when it changes role.
+    pub fn try_call(&self, request: impl Request) -> Option<Value> {
+        self.try_client().ok()?.try_call(request).ok()
+    }
+
+    /// Makes its snapshots fail, so that it answers `MISCONF`.
+    pub fn break_disk(&self) {
+        wait_until("a directory in the snapshot's place", || {
+            // Absent if it never saved.
+            let _ = fs::remove_file(self.path("dump.rdb"));
+            fs::create_dir(self.path("dump.rdb")).is_ok()
+        });
+        wait_until("a save to fail", || {
+            self.try_call(["CONFIG", "SET", "save", "3600 1000000"]);
+            self.try_call("BGSAVE");
+            self.info("rdb_last_bgsave_status").as_deref() == Some("err")
+        });
+    }
+
+    /// Restarts it if it has exited, as a replica does whose disk fails.
+    pub fn mend_disk(&mut self) {
+        fs::remove_dir(self.path("dump.rdb")).expect("a broken disk");
+        wait_until("a save to succeed", || {
+            if !self.is_running() {
+                self.restart();
+            }
+            self.try_call("BGSAVE");
+            self.info("rdb_last_bgsave_status").as_deref() == Some("ok")
+                && self.try_call(["CONFIG", "SET", "save", ""]).is_some_and(|reply| reply == "OK")
+        });
     }
 
     /// One field of `INFO`. `None` also if the server is dead or frozen, or cuts the connection,

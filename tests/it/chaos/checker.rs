@@ -1,6 +1,6 @@
 //! Compares what clients were told with what the server holds in the end.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::time::Instant;
 
@@ -28,6 +28,8 @@ pub struct Write {
     pub sent_at: Instant,
     pub answered_at: Instant,
     pub outcome: Outcome,
+    /// The length that the list had with it, according to its acknowledgement.
+    pub position: Option<usize>,
 }
 
 /// Each key's list, as it ended up.
@@ -41,6 +43,9 @@ pub struct Report {
     pub refused_but_applied: Vec<Write>,
     /// Writes that landed after one that had to follow them.
     pub out_of_order: Vec<Write>,
+    /// Writes that are not where their acknowledgement put them. Two masters that both acknowledge
+    /// writes give out the same positions.
+    pub misplaced: Vec<Write>,
 }
 
 pub fn check(writes: Vec<Write>, lists: &Lists) -> Report {
@@ -50,11 +55,14 @@ pub fn check(writes: Vec<Write>, lists: &Lists) -> Report {
     for (key, list) in lists {
         let mut highest_number = HashMap::new();
         let mut latest_sent = None;
-        for value in list {
+        for (position, value) in (1..).zip(list) {
             let write = *by_value.get(&(key, value)).expect("only values that a client wrote");
             let copy = copies.entry(value).and_modify(|count| *count += 1).or_insert(1);
             if *copy > 1 {
                 continue;
+            }
+            if write.position.is_some_and(|told| told != position) {
+                report.misplaced.push(write.clone());
             }
             let highest = highest_number.entry(&write.connection).or_insert(write.number);
             let acknowledged = write.outcome == Outcome::Acknowledged;
@@ -101,12 +109,19 @@ impl Report {
         self.count(|it| *it == Outcome::Acknowledged)
     }
 
+    /// How many connections broke under a write.
+    pub fn disconnections(&self) -> usize {
+        let cut = self.writes.iter().filter(|write| write.outcome == Outcome::Disconnected);
+        cut.map(|write| &write.connection).collect::<HashSet<_>>().len()
+    }
+
     pub fn absorb(&mut self, other: Self) {
         self.writes.extend(other.writes);
         self.lost.extend(other.lost);
         self.applied_twice.extend(other.applied_twice);
         self.refused_but_applied.extend(other.refused_but_applied);
         self.out_of_order.extend(other.out_of_order);
+        self.misplaced.extend(other.misplaced);
     }
 
     /// What holds under every setting and fault.
@@ -122,6 +137,7 @@ impl Report {
     pub fn assert_sound(&self) {
         self.assert_sound_but_for_loss();
         assert!(self.lost.is_empty(), "{self}");
+        assert!(self.misplaced.is_empty(), "two masters: {:?}", self.misplaced[0]);
     }
 
     /// Sound, and no client saw an error.
@@ -169,6 +185,7 @@ mod tests {
             sent_at: start + Duration::from_secs(*sent),
             answered_at: start + Duration::from_secs(*answered),
             outcome: outcome.clone(),
+            position: None,
         });
         let list = list.split_whitespace().map(str::to_owned).collect();
         check(writes.collect(), &Lists::from([("log".into(), list)])).counts()
@@ -205,6 +222,22 @@ mod tests {
         let writes = |second| [("a1", 0, 2, Acknowledged), ("b1", second, 4, Acknowledged)];
         assert_eq!(counts(&writes(1), "b1 a1"), [0; 4]);
         assert_eq!(counts(&writes(3), "b1 a1"), [0, 0, 0, 1]);
+    }
+
+    #[test]
+    fn finds_two_writes_that_were_given_one_position() {
+        let write = |value: &str| Write {
+            key: "log".into(),
+            value: value.into(),
+            connection: (value.into(), 0),
+            number: 0,
+            sent_at: Instant::now(),
+            answered_at: Instant::now(),
+            outcome: Acknowledged,
+            position: Some(1),
+        };
+        let lists = Lists::from([("log".into(), vec!["a".into(), "b".into()])]);
+        assert_eq!(check(vec![write("a"), write("b")], &lists).misplaced.len(), 1);
     }
 
     #[test]

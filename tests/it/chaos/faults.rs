@@ -1,5 +1,6 @@
 //! The faults. Each is inflicted on a healthy group, lasts for a while, and is then undone.
 
+use std::fs;
 use std::net::Shutdown;
 use std::sync::OnceLock;
 use std::thread::{self, sleep};
@@ -8,7 +9,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::trial::{HOSTS, Trial};
-use crate::support::{Client, Cut, MASTER_NAME, Process, Proxy, Signal};
+use crate::support::{Client, Cut, MASTER_NAME, Process, Proxy, Server, Signal, wait_until};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
@@ -39,10 +40,20 @@ pub enum Fault {
     /// It is back within `down-after`.
     RestartMasterEmpty,
     Switchover,
+    /// SIGTERM.
+    ShutDownMaster,
+    /// The server's own `FAILOVER`.
+    ServerHandsOver,
+    MasterDiskError,
+    /// It is back at once with an old snapshot, which it takes long to load.
+    RestartMasterSlowly,
+    ProxyLosesItsFile,
+    /// A master of another group has a dead replica's address for a while.
+    StrangerTakesReplicasAddress,
 }
 
 impl Fault {
-    pub const ALL: [Self; 19] = [
+    pub const ALL: [Self; 25] = [
         Self::CrashMaster,
         Self::CrashMasterAndItsProxy,
         Self::CrashReplica,
@@ -62,7 +73,19 @@ impl Fault {
         Self::KillProxy,
         Self::RestartMasterEmpty,
         Self::Switchover,
+        Self::ShutDownMaster,
+        Self::ServerHandsOver,
+        Self::MasterDiskError,
+        Self::RestartMasterSlowly,
+        Self::ProxyLosesItsFile,
+        Self::StrangerTakesReplicasAddress,
     ];
+
+    /// Unless the machine is so busy that the master is back before anyone has looked.
+    pub fn always_moves_the_master(self) -> bool {
+        use Fault::{CrashMaster, CrashMasterAndItsProxy, RestartMasterEmpty, ShutDownMaster};
+        matches!(self, CrashMaster | CrashMasterAndItsProxy | RestartMasterEmpty | ShutDownMaster)
+    }
 
     /// The sleeps here are the length of the fault. Some end before a failover can start, some in
     /// the middle of one, and most after it.
@@ -89,10 +112,10 @@ impl Fault {
             }
             Self::CrashMasterAndItsProxy => {
                 nodes[master].kill();
-                peers[master].kill();
+                trial.kill_proxy(master);
                 sleep(span);
-                peers[master].restart();
-                nodes[master].restart_as_master();
+                trial.proxy_mut(master).restart();
+                trial.fleet.nodes[master].restart_as_master();
             }
             Self::CrashReplica => {
                 nodes[replica].kill();
@@ -101,7 +124,7 @@ impl Fault {
             }
             Self::FreezeMaster => freeze(&[&nodes[master]], span),
             Self::FreezeMasterAndItsProxy => freeze(&[&nodes[master], &peers[master]], span),
-            Self::FreezeProxy => freeze(&[&peers[anyone]], span),
+            Self::FreezeProxy => freeze(&[trial.proxy(anyone)], span),
             Self::IsolateMaster => cut_for_a_while(network.cut_around(master)),
             Self::IsolateReplica => cut_for_a_while(network.cut_around(replica)),
             Self::MuteMaster => {
@@ -136,6 +159,7 @@ impl Fault {
             Self::ShiftingCuts => shift_cuts(trial, down_after, rng),
             Self::KillLeader => {
                 let leader = interrupt_failover(trial, master, Signal::KILL, rng);
+                trial.kill_proxy(leader);
                 sleep(span);
                 trial.fleet.peers[leader].restart();
                 trial.fleet.nodes[master].restart_as_master();
@@ -146,10 +170,41 @@ impl Fault {
                 trial.fleet.peers[leader].thaw();
                 trial.fleet.nodes[master].restart_as_master();
             }
-            Self::KillProxy => {
-                peers[anyone].kill();
+            Self::KillProxy | Self::ProxyLosesItsFile => {
+                trial.kill_proxy(anyone);
+                if self == Self::ProxyLosesItsFile {
+                    fs::remove_file(trial.proxy(anyone).path("proxy.state")).unwrap();
+                }
                 sleep(span / 2);
-                peers[anyone].restart();
+                trial.proxy_mut(anyone).restart();
+            }
+            Self::ShutDownMaster => {
+                nodes[master].signal(Signal::TERM);
+                sleep(span);
+                nodes[master].restart_as_master();
+            }
+            Self::ServerHandsOver => {
+                nodes[master].call("FAILOVER TIMEOUT 400");
+                sleep(span);
+            }
+            Self::MasterDiskError => {
+                nodes[master].break_disk();
+                sleep(span);
+                nodes[master].mend_disk();
+            }
+            Self::RestartMasterSlowly => restart_slowly(&mut nodes[master], span),
+            Self::StrangerTakesReplicasAddress => {
+                nodes[replica].kill();
+                let stranger = Server::builder().host(network.host(replica));
+                let (stranger, _files) =
+                    stranger.address(nodes[replica].address()).start_with_data();
+                sleep(span);
+                assert!(
+                    stranger.is_master() && stranger.calls("publish") == 0,
+                    "it was taken over"
+                );
+                drop(stranger);
+                nodes[replica].restart();
             }
             Self::RestartMasterEmpty => restart_master_empty(trial, master),
             Self::Switchover => {
@@ -174,8 +229,24 @@ pub fn restart_master_empty(trial: &mut Trial, master: usize) {
     let node = &mut trial.fleet.nodes[master];
     node.kill();
     // Absent if it never saved.
-    let _ = std::fs::remove_file(node.path("dump.rdb"));
+    let _ = fs::remove_file(node.path("dump.rdb"));
     node.restart_as_master();
+}
+
+fn restart_slowly(node: &mut Server, span: Duration) {
+    node.call("MSET a 1 b 2 c 3 d 4");
+    node.call("SAVE");
+    node.kill();
+    let file = node.path("redis.conf");
+    let delay = format!("\nkey-load-delay {}\n", span.as_micros() / 5);
+    let config = fs::read_to_string(&file).unwrap();
+    fs::write(&file, config + &delay + "loading-process-events-interval-bytes 1024\n").unwrap();
+    node.restart();
+    for command in ["CONFIG SET key-load-delay 0", "CONFIG REWRITE"] {
+        wait_until("it to take the command", || {
+            node.try_call(command).is_some_and(|reply| reply == "OK")
+        });
+    }
 }
 
 fn freeze(processes: &[&Process], span: Duration) {

@@ -4,6 +4,7 @@ pub mod checker;
 mod faults;
 mod guarantees;
 mod network;
+mod overlap;
 mod soak;
 mod trial;
 mod under_cluster;

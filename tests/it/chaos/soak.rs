@@ -11,6 +11,7 @@ use fastrand::Rng;
 
 use super::checker::Report;
 use super::faults::Fault;
+use super::overlap::Storm;
 use super::trial::{HOSTS, KEY, Trial, millis};
 use super::writer::Workload;
 use crate::support::{Flavor, Fleet, Network};
@@ -20,27 +21,30 @@ const DOWN_AFTER: Duration = millis(500);
 
 #[test]
 fn with_ack_replicas_each_kind_of_fault_loses_nothing() {
-    Soak { name: "short", ack_replicas: 1, fleets: 3 }.run(&Fault::ALL, 1);
+    Soak { name: "short", ack_replicas: 1, fleets: 4, overlapping: 8 }.run(&Fault::ALL, 1);
 }
 
 #[test]
 fn without_ack_replicas_faults_that_spare_the_master_lose_nothing() {
     use Fault::{CrashReplica, FreezeProxy, IsolateReplica, KillProxy, Switchover};
     let faults = [CrashReplica, FreezeProxy, IsolateReplica, KillProxy, Switchover];
-    Soak { name: "mild", ack_replicas: 0, fleets: 1 }.run(&faults, 1).assert_sound();
+    Soak { name: "mild", ack_replicas: 0, fleets: 1, overlapping: 0 }
+        .run(&faults, 1)
+        .assert_sound();
 }
 
 #[test]
 #[ignore = "takes minutes"]
-fn long_with_ack_replicas_hundreds_of_faults_lose_nothing() {
-    Soak { name: "long", ack_replicas: 1, fleets: 3 }
-        .run(&Fault::ALL.repeat(12), fastrand::u64(..1_000_000));
+fn long_with_ack_replicas_a_thousand_faults_lose_nothing() {
+    Soak { name: "long", ack_replicas: 1, fleets: 4, overlapping: 125 }
+        .run(&Fault::ALL.repeat(20), fastrand::u64(..1_000_000));
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn long_without_ack_replicas_the_same_faults_do_lose_writes() {
-    let report = Soak { name: "plain", ack_replicas: 0, fleets: 3 }.run(&Fault::ALL.repeat(6), 1);
+    let report = Soak { name: "plain", ack_replicas: 0, fleets: 4, overlapping: 0 }
+        .run(&Fault::ALL.repeat(6), 1);
     assert!(!report.lost.is_empty(), "{report}");
 }
 
@@ -49,6 +53,8 @@ struct Soak {
     ack_replicas: i64,
     /// How many run side by side, and share the faults.
     fleets: usize,
+    /// How many more each fleet then gets, with no time to recover between them.
+    overlapping: usize,
 }
 
 impl Soak {
@@ -75,7 +81,8 @@ impl Soak {
                 hands.zip(Flavor::ALL.into_iter().cycle().skip(1)).map(start).collect();
             runs.into_iter().for_each(|run| total.absorb(run.join().expect("a fleet failed")));
         });
-        println!("ack-replicas = {}, {} faults: {total}", self.ack_replicas, faults.len());
+        let count = faults.len() + self.fleets * self.overlapping;
+        println!("ack-replicas = {}, {count} faults: {total}", self.ack_replicas);
         total
     }
 
@@ -104,9 +111,12 @@ impl Soak {
             fault.inflict(&mut trial, master, DOWN_AFTER, &mut rng);
             ends.push((Instant::now(), *fault));
         }
-        let report = trial.finish();
-        let epoch = trial.proxy(0).metric("proxy_config_epoch");
-        println!("{name}: {} faults, config epoch {epoch}: {report}", faults.len());
+        trial.wait_recovered();
+        let overlaps = Storm::rage(&mut trial, self.overlapping, DOWN_AFTER, &mut rng);
+        let (report, promotions) = (trial.finish(), trial.promotions());
+        println!("{name}: {promotions} promotions, {overlaps} overlaps: {report}");
+        let certain = faults.iter().filter(|fault| fault.always_moves_the_master()).count();
+        assert!(promotions >= certain.div_ceil(2), "{promotions} promotions for {certain} losses");
         for (fault, span) in longest_losses(&report, &ends) {
             println!("{name}: one {fault:?} lost the writes of {span:.0?}");
         }

@@ -24,6 +24,8 @@ pub struct Trial<'a> {
     writers: Vec<(usize, Writer)>,
     timeline: Vec<(Instant, String)>,
     name: String,
+    /// How many clients have had their proxy killed under them.
+    clients_orphaned: usize,
 }
 
 impl<'a> Trial<'a> {
@@ -44,11 +46,28 @@ impl<'a> Trial<'a> {
         let fleet =
             fleet.threads(1).node_hosts(network.hosts()).voter_hosts(network.hosts()).start();
         let (observers, writers, timeline) = Default::default();
-        Self { network, fleet, observers, writers, timeline, name: name.to_owned() }
+        Self {
+            network,
+            fleet,
+            observers,
+            writers,
+            timeline,
+            name: name.to_owned(),
+            clients_orphaned: 0,
+        }
     }
 
     pub fn proxy(&self, host: usize) -> &Proxy {
         self.observers.get(host).unwrap_or_else(|| &self.fleet.peers[host])
+    }
+
+    pub fn proxy_mut(&mut self, host: usize) -> &mut Proxy {
+        self.observers.get_mut(host).unwrap_or_else(|| &mut self.fleet.peers[host])
+    }
+
+    pub fn kill_proxy(&mut self, host: usize) {
+        self.clients_orphaned += self.writers.iter().filter(|(place, _)| *place == host).count();
+        self.proxy_mut(host).kill();
     }
 
     pub fn add_writer(&mut self, host: usize, workload: &Workload) {
@@ -107,7 +126,14 @@ impl<'a> Trial<'a> {
             let events = writes.iter().map(|it| (it.sent_at, format!("  {kind}: {}", it.value)));
             self.timeline.extend(events);
         }
+        let (cut, orphaned) = (report.disconnections(), self.clients_orphaned);
+        assert!(cut <= orphaned, "{cut} connections broke, and a killed proxy explains {orphaned}");
         report
+    }
+
+    /// How many nodes the peers have promoted.
+    pub fn promotions(&self) -> usize {
+        self.fleet.peers.iter().map(|peer| peer.log().matches("+promoted-slave").count()).sum()
     }
 
     fn agreed_master(&self) -> Option<usize> {

@@ -138,7 +138,9 @@ impl Recorder {
             for (commands, write) in batch.iter().zip(&mut self.writes[first..]) {
                 let replies: io::Result<Vec<_>> =
                     commands.iter().map(|_| client.try_receive()).collect();
-                (write.outcome, write.answered_at) = (judge(&replies?), Instant::now());
+                let replies = replies?;
+                (write.outcome, write.answered_at) = (judge(&replies), Instant::now());
+                write.position = replies.last().and_then(position);
             }
             Ok(())
         };
@@ -170,14 +172,25 @@ impl Recorder {
             sent_at: now,
             answered_at: now,
             outcome,
+            position: None,
         });
         commands
     }
 }
 
+fn position(reply: &Value) -> Option<usize> {
+    match reply {
+        Value::Int(length) => usize::try_from(*length).ok(),
+        Value::Array(results) => position(results.first()?),
+        _ => None,
+    }
+}
+
 fn judge(replies: &[Value]) -> Outcome {
     let refusal = replies.iter().find_map(|reply| match reply {
-        Value::Error(text) if text.contains("NOREPLICAS") || text.contains("MASTERDOWN") => {
+        Value::Error(text)
+            if ["NOREPLICAS", "MASTERDOWN", "MISCONF"].iter().any(|code| text.contains(code)) =>
+        {
             Some(text)
         }
         // A script that meets a demoted master is not resent, and gets the server's refusal.

@@ -5,15 +5,6 @@ use std::fs;
 use super::*;
 use crate::support::{Audit, Flavor, Server, Writer, holds_for, wait_for};
 
-fn break_disk(node: &Server) {
-    // Absent if it never saved.
-    let _ = fs::remove_file(node.path("dump.rdb"));
-    fs::create_dir(node.path("dump.rdb")).unwrap();
-    assert_eq!(node.call(["CONFIG", "SET", "save", "3600 1"]), "OK");
-    node.call("BGSAVE");
-    wait_until("the save to fail", || node.call("PING").is_error("MISCONF"));
-}
-
 fn fill(node: &Server, keys: usize) {
     let writes = (0..keys).map(|key| format!("SET key:{key} {}", made_up_id('v')));
     node.client().pipeline(writes);
@@ -33,15 +24,14 @@ fn wait_replaced(fleet: &Fleet) -> usize {
 
 #[test]
 fn a_master_with_a_disk_error_is_replaced_as_by_stock() {
-    beside_stock(Fleet::builder(), |fleet| {
-        break_disk(&fleet.nodes[0]);
+    beside_stock(Fleet::builder(), |mut fleet| {
+        fleet.nodes[0].break_disk();
         let new = wait_replaced(&fleet);
         let Some(peer) = fleet.peers.first() else { return };
         wait_until("a write", || peer.client().call("SET key 1") == "OK");
         assert!(!fleet.nodes[0].is_master(), "it would take writes again once its disk does");
 
-        fs::remove_dir(fleet.nodes[0].path("dump.rdb")).unwrap();
-        fleet.nodes[0].call("BGSAVE");
+        fleet.nodes[0].mend_disk();
         wait_until("it to rejoin", || fleet.nodes[0].follows(fleet.nodes[new].address()));
     });
 }
@@ -51,7 +41,7 @@ fn a_replica_with_a_disk_error_is_passed_over_as_by_stock() {
     beside_stock(Fleet::builder(), |mut fleet| {
         assert_eq!(fleet.nodes[1].call("CONFIG SET replica-priority 1"), "OK");
         assert_eq!(fleet.nodes[1].call("CONFIG SET replica-ignore-disk-write-errors yes"), "OK");
-        break_disk(&fleet.nodes[1]);
+        fleet.nodes[1].break_disk();
         let mut voter = fleet.voter_clients().remove(0);
         wait_until("it to count as down", || {
             format!("{:?}", voter.call(["SENTINEL", "REPLICAS", MASTER_NAME])).contains("s_down")

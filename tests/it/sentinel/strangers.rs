@@ -8,13 +8,8 @@ use crate::support::{Server, holds_for};
 /// Longer than any repair waits, and than the time between two hellos.
 const LONG_ENOUGH: Duration = Duration::from_millis(3500);
 
-/// A master that has its data from its first moment.
 fn stranger_at(address: SocketAddr) -> (Server, Server) {
-    let source = Server::start();
-    assert_eq!(source.call("SET owner stranger"), "OK");
-    assert_eq!(source.call("SAVE"), "OK");
-    let dir = format!("dir {}", source.dir().display());
-    (Server::builder().address(address).config(dir).start(), source)
+    Server::builder().address(address).start_with_data()
 }
 
 #[test]

@@ -25,7 +25,7 @@ use crate::resp::{Info, UpstreamLink};
 use crate::sentinel::monitor::fleet::Fleet;
 use crate::sentinel::monitor::members::{Kinship, Memory, Node, NodeKey, Voter};
 use crate::sentinel::monitor::messages::Order;
-use crate::sentinel::monitor::{events, probing};
+use crate::sentinel::monitor::{events, probing, selection};
 
 /// Replicas can sync from the moment that the master has loaded.
 const LOADING_ROUND: Duration = Duration::from_millis(10);
@@ -66,6 +66,11 @@ pub fn on_master_info(fleet: &mut Fleet, master: NodeKey, sent_at: Instant) {
 
 pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
     let master = &fleet.nodes[key];
+    // The failover may have to wait, and a replica could be the first to find it back and empty.
+    let has_exited = fleet.detector.has_failed() && master.endpoint().refusing_since().is_some();
+    if has_exited && selection::fences(fleet) && selection::foresee(fleet, key).is_err() {
+        return keep_replicas_from(fleet, key);
+    }
     // One that shows no past stays in doubt, since the replica that has one may answer late.
     let is_settled = fleet.detector.trusts_master() && !is_blank(master.info());
     let is_heard = master.is_live() && master.info_at().is_some();
@@ -95,6 +100,7 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
         None => is_news && master.past().is_some(),
     };
     fleet.detector.standing = verdict;
+    // A stranger gets no order.
     if fleet.nodes[key].is_stranger() {
         return keep_replicas_from(fleet, key);
     }
@@ -106,13 +112,14 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
     }
 }
 
-/// A stranger gets no order, so it is our replicas that are fenced.
-fn keep_replicas_from(fleet: &mut Fleet, stranger: NodeKey) {
+/// Fences the replicas of `master`, so that none syncs from whatever is at its address.
+fn keep_replicas_from(fleet: &mut Fleet, master: NodeKey) {
     for key in fleet.nodes.keys() {
         let node = &fleet.nodes[key];
         if fleet.cx.is_peer()
             && node.is_ours()
-            && fleet.nodes.upstream_of(node).map(Node::key) == Some(stranger)
+            && !node.is_linked()
+            && fleet.nodes.upstream_of(node).map(Node::key) == Some(master)
             && node.takes_orders(&fleet.cx, fleet.cx.timing().straggler)
         {
             fleet.nodes[key].order(&mut fleet.cx, Order::Fence);
