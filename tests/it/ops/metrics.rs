@@ -64,6 +64,25 @@ fn metrics_count_what_happened() {
     assert_clean(proxy);
 }
 
+/// The file has each series of version 0.1.0, for a Sentinel group: its name, and its labels' names.
+#[test]
+fn every_released_series_keeps_its_name_and_labels() {
+    let fleet = Fleet::builder().peers(1).start();
+    fleet.peers[0].client().call("INCR").assert_error("ERR");
+    let page = fleet.peers[0].get("/metrics").body;
+    let shape = |sample: &str| {
+        let mut words: Vec<&str> = sample.rsplit_once(' ').unwrap().0.split(['{', ',']).collect();
+        words.iter_mut().for_each(|word| *word = word.split('=').next().unwrap());
+        words[1..].sort();
+        words.join(" ")
+    };
+    let present: BTreeSet<String> =
+        page.lines().filter(|line| line.starts_with('p')).map(shape).collect();
+    for released in include_str!("released-series.txt").lines() {
+        assert!(present.contains(released), "{released} is not among {present:#?}");
+    }
+}
+
 #[test]
 fn the_alert_rules_pass_their_tests() {
     let tests = repository("config/alerts.test.yml");
