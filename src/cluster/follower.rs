@@ -123,7 +123,8 @@ impl Driver {
         let mut tracker = self.tracker.lock();
         for probe in tracker.poll_probes(now) {
             let idle = self.idle_links.remove(&probe.target);
-            let mut link = idle.filter(|(last, _)| last.endpoint == probe.endpoint).map(|it| it.1);
+            let mut link =
+                idle.filter(|(last, _)| last.endpoint == probe.endpoint).map(|(_, link)| link);
             let settings = Arc::clone(&self.settings.borrow());
             self.probes.spawn(async move {
                 let outcome = probe.run(&settings, &mut link).await;

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::nodes::{Endpoint, Health, NodeId};
+use crate::report::Trouble;
 use crate::resp::Info;
 use crate::routing::Node;
 
@@ -56,7 +57,7 @@ pub struct Member {
     /// The latest answer from this endpoint, however old.
     pub answer: Option<Answer>,
     /// Why the latest probe failed.
-    pub failure: Option<String>,
+    pub failure: Option<Trouble>,
     /// Since when it has not answered, and since when the cluster has agreed.
     pub lost_at: Option<Instant>,
     pub failed_at: Option<Instant>,
@@ -99,7 +100,9 @@ impl Member {
     }
 
     pub fn name(&self) -> String {
-        self.endpoint.as_ref().map_or("(no address)".into(), |it| it.address.to_string())
+        self.endpoint
+            .as_ref()
+            .map_or("(no address)".into(), |endpoint| endpoint.address.to_string())
     }
 
     pub fn is_troubled(&self) -> bool {

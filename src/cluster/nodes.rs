@@ -125,7 +125,7 @@ impl View {
 }
 
 fn has_flag(flags: &str, flag: &str) -> bool {
-    flags.split(',').any(|it| it == flag)
+    flags.split(',').any(|listed| listed == flag)
 }
 
 /// `id ip:port@bus[,hostname[,key=value…]] flags master ping pong epoch link slots…`
@@ -143,7 +143,8 @@ fn parse_line(line: &str, default_ip: Option<IpAddr>) -> Option<NodeLine> {
         (false, false) => Health::Fine,
     };
     // A slot in brackets is on the move, and still belongs to whoever lists it plainly.
-    let slots = fields.filter(|it| !it.starts_with('[')).map(parse_range).collect::<Option<_>>()?;
+    let slots =
+        fields.filter(|field| !field.starts_with('[')).map(parse_range).collect::<Option<_>>()?;
     Some(NodeLine { id, endpoint, follows, health, epoch, slots })
 }
 
@@ -154,7 +155,7 @@ fn parse_endpoint(field: &str, default_ip: Option<IpAddr>) -> Option<Endpoint> {
     let ip = if host.is_empty() { default_ip } else { host.parse().ok() };
     let socket = ip.map(|ip| SocketAddr::new(ip, port));
     // `cluster-announce-ip` takes any text, and people put names there.
-    match parts.chain(ip.is_none().then_some(host)).find(|it| is_hostname(it)) {
+    match parts.chain(ip.is_none().then_some(host)).find(|part| is_hostname(part)) {
         Some(name) => Some(Endpoint { address: Address::new(name, port), fallback: socket }),
         None => Some(Address::from(socket?).into()),
     }
@@ -212,7 +213,7 @@ mod tests {
             let view = parse(&format!("A {field} myself,master - 0 0 0 connected")).unwrap();
             let endpoint = view.reporter().endpoint.clone().unwrap();
             assert_eq!(endpoint.address.to_string(), address);
-            assert_eq!(endpoint.fallback.map(|it| it.to_string()).as_deref(), fallback);
+            assert_eq!(endpoint.fallback.map(|socket| socket.to_string()).as_deref(), fallback);
         }
     }
 

@@ -8,6 +8,7 @@ use tokio::time::timeout;
 use super::nodes::{Endpoint, NodeId, View, ViewError};
 use crate::config::GroupSettings;
 use crate::net::{Address, ControlConnection, ControlError};
+use crate::report::{self, Trouble};
 use crate::resp::{self, Frame, Info};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -37,24 +38,48 @@ pub struct Reply {
     pub view: Option<View>,
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug)]
 pub enum ProbeError {
-    #[error(transparent)]
-    Link(#[from] ControlError),
-    #[error("it does not answer")]
+    Link(ControlError),
     Silent,
-    #[error("it is busy with a script")]
     Busy,
-    #[error("it replied: {}", .0.escape_debug())]
+    /// With the text of its error reply.
     Refused(String),
-    #[error("it refused the username and password in the configuration")]
-    Credentials,
-    #[error("it does not reply as a Redis Cluster node does")]
     Unexpected,
-    #[error("its CLUSTER NODES is unusable: {0}")]
-    View(#[from] ViewError),
-    #[error("another node answers at its address")]
+    View(ViewError),
     Stranger,
+}
+
+impl From<ControlError> for ProbeError {
+    fn from(error: ControlError) -> Self {
+        Self::Link(error)
+    }
+}
+
+impl ProbeError {
+    pub fn trouble(&self) -> Trouble {
+        let (node, check_port) = (report::Target::Node, "check the port");
+        match self {
+            Self::Link(error) => Trouble::of_link(node, error),
+            Self::Silent => Trouble::silent(node),
+            Self::Busy => Trouble::of_refusal(node, "BUSY"),
+            // A Sentinel has no CLUSTER command.
+            Self::Refused(error) if error.starts_with("ERR unknown command") => {
+                Trouble::not_a_cluster()
+            }
+            Self::Refused(error) => Trouble::of_refusal(node, error),
+            Self::Unexpected => {
+                Trouble::new("it does not reply as a Cluster node does", check_port)
+            }
+            Self::View(error) => {
+                Trouble::new(format!("its CLUSTER NODES is unusable: {error}"), check_port)
+            }
+            Self::Stranger => Trouble::new(
+                "another node answers at its address",
+                "if it is gone for good, send CLUSTER FORGET to the others",
+            ),
+        }
+    }
 }
 
 impl Probe {
@@ -91,12 +116,16 @@ impl Probe {
         let exchange = exchange(&mut connection, commands);
         let replies = timeout(REPLY_TIMEOUT, exchange).await.map_err(|_| ProbeError::Silent)??;
         let socket = connection.remote;
-        *link = replies.iter().all(|it| it.len() <= LONGEST_REPLY_KEPT).then_some(connection);
+        *link = replies.iter().all(|reply| reply.len() <= LONGEST_REPLY_KEPT).then_some(connection);
         Ok(Reply {
             socket,
             id: NodeId::parse(&replies[0]).ok_or(ProbeError::Unexpected)?,
             info: Info::parse(&replies[1]),
-            view: replies.get(2).map(|text| View::parse(text, socket.ip())).transpose()?,
+            view: replies
+                .get(2)
+                .map(|text| View::parse(text, socket.ip()))
+                .transpose()
+                .map_err(ProbeError::View)?,
         })
     }
 }
@@ -109,7 +138,7 @@ async fn connect(
         let mut connection = ControlConnection::open(&settings.dialer, address).await?;
         let Some(credentials) = &settings.credentials else { return Ok(connection) };
         match connection.call(&credentials.auth_command()).await? {
-            Frame::Error(text) if text.starts_with("WRONGPASS") => Err(ProbeError::Credentials),
+            Frame::Error(text) if text.starts_with("WRONGPASS") => Err(ProbeError::Refused(text)),
             // Any other error may quote the password. If it matters, the next command fails too.
             _ => Ok(connection),
         }

@@ -18,7 +18,7 @@ pub struct ShardFacts<'a> {
 impl ShardFacts<'_> {
     pub fn route(&self) -> Shard {
         let answer = self.master.master_answer();
-        let readable = self.replicas.iter().filter(|it| self.replica_state(it) == ONLINE);
+        let readable = self.replicas.iter().filter(|replica| self.replica_state(replica) == ONLINE);
         let live = self.replicas.iter().filter(|replica| replica.live_answer().is_some());
         let unfit = live.clone().filter(|replica| self.replica_state(replica) != ONLINE);
         Shard {
@@ -26,16 +26,17 @@ impl ShardFacts<'_> {
             unfit_replicas: unfit.filter_map(|replica| replica.node()).collect(),
             lost_replicas: self.replicas.len() - live.count(),
             master: answer.and_then(|_| self.master.node()),
-            confirmed_at: answer.map(|it| it.asked_at),
-            replicas: readable.filter_map(|it| it.node()).collect(),
+            confirmed_at: answer.map(|answer| answer.asked_at),
+            replicas: readable.filter_map(|replica| replica.node()).collect(),
             epoch: self.master.epoch,
             gate: Gate {
-                replicas: answer.map_or(Evidence::NotNeeded, |it| self.replica_evidence(it)),
+                replicas: answer
+                    .map_or(Evidence::NotNeeded, |answer| self.replica_evidence(answer)),
                 replicas_attaching_until: self.master.attaching_until,
                 lease: Evidence::NotNeeded,
                 // It may still answer us, but what it accepts now is lost in the election.
                 failover_under_way: self.master.health == Health::Failed
-                    && self.replicas.iter().any(|it| it.health != Health::Failed),
+                    && self.replicas.iter().any(|replica| replica.health != Health::Failed),
             },
         }
     }
@@ -44,14 +45,16 @@ impl ShardFacts<'_> {
         let answer = self.master.master_answer();
         let state = trouble(self.master).unwrap_or(answer.map_or("demoted", |_| ONLINE));
         let replica_status = |replica: &&Member| NodeStatus {
-            lag_seconds: answer.and_then(|it| attachment(&it.info, replica)).map(|it| it.lag),
+            lag_seconds: answer
+                .and_then(|found| attachment(&found.info, replica))
+                .map(|found| found.lag),
             ..node_status(replica, self.replica_state(replica))
         };
         ShardStatus {
             master: Some(node_status(self.master, state)),
             replicas: self.replicas.iter().map(replica_status).collect(),
             config_epoch: self.master.epoch,
-            good_replicas: answer.map_or(0, |it| good_replicas(&it.info, self.settings)),
+            good_replicas: answer.map_or(0, |answer| good_replicas(&answer.info, self.settings)),
             slots: slots.to_vec(),
         }
     }
@@ -71,15 +74,17 @@ impl ShardFacts<'_> {
         let (None, Some(Answer { info, .. })) = (trouble(replica), replica.live_answer()) else {
             return trouble(replica).unwrap_or("down");
         };
-        let link_is_up = info.upstream.as_ref().is_some_and(|it| it.link == UpstreamLink::Up);
-        let master = self.master.master_answer().map(|it| &it.info);
+        let link_is_up =
+            info.upstream.as_ref().is_some_and(|master| master.link == UpstreamLink::Up);
+        let master = self.master.master_answer().map(|answer| &answer.info);
         let Some(master) =
-            master.filter(|it| link_is_up && it.replication_id == info.replication_id)
+            master.filter(|master| link_is_up && master.replication_id == info.replication_id)
         else {
-            let syncing = info.upstream.as_ref().is_some_and(|it| it.syncing);
+            let syncing = info.upstream.as_ref().is_some_and(|master| master.syncing);
             return if syncing { "syncing" } else { "detached" };
         };
-        let good = |it: &AttachedReplica| is_good(it, self.settings.min_replicas_max_lag);
+        let good =
+            |attached: &AttachedReplica| is_good(attached, self.settings.min_replicas_max_lag);
         let within_lag = match attachment(master, replica) {
             Some(attached) => good(attached),
             // Behind address translation we cannot tell which of the master's replicas it is.
@@ -97,7 +102,7 @@ pub fn gate_is_on(settings: &GroupSettings) -> bool {
 }
 
 pub fn good_replicas(master: &Info, settings: &GroupSettings) -> usize {
-    master.replicas.iter().filter(|it| is_good(it, settings.min_replicas_max_lag)).count()
+    master.replicas.iter().filter(|replica| is_good(replica, settings.min_replicas_max_lag)).count()
 }
 
 fn is_good(replica: &AttachedReplica, max_lag: Duration) -> bool {
@@ -107,8 +112,9 @@ fn is_good(replica: &AttachedReplica, max_lag: Duration) -> bool {
 /// The line about `replica` in its master's `INFO`.
 fn attachment<'a>(master: &'a Info, replica: &Member) -> Option<&'a AttachedReplica> {
     let (address, socket) = (&replica.endpoint.as_ref()?.address, replica.answer.as_ref()?.socket);
-    master.replicas.iter().find(|it| {
-        it.port == socket.port() && (it.host == address.host || it.host.parse() == Ok(socket.ip()))
+    master.replicas.iter().find(|line| {
+        line.port == socket.port()
+            && (line.host == address.host || line.host.parse() == Ok(socket.ip()))
     })
 }
 
@@ -126,7 +132,8 @@ fn node_status(member: &Member, state: &str) -> NodeStatus {
         address: member.name(),
         up: member.live_answer().is_some(),
         state: state.to_owned(),
-        offset: member.live_answer().map(|it| it.info.offset),
+        offset: member.live_answer().map(|answer| answer.info.offset),
+        trouble: member.failure.clone(),
         ..NodeStatus::default()
     }
 }

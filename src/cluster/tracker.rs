@@ -16,7 +16,7 @@ use super::shard::{ShardFacts, gate_is_on, good_replicas};
 use super::topology::Topology;
 use crate::config::GroupSettings;
 use crate::net::Address;
-use crate::report::GroupStatus;
+use crate::report::{self, GroupStatus, SeedStatus, Trouble};
 use crate::routing::{Hint, Table};
 
 /// Seeds are asked again when no known node has spoken for the cluster for this long.
@@ -27,7 +27,7 @@ const SEED_INTERVAL: Duration = Duration::from_millis(200);
 struct Seed {
     schedule: Schedule,
     /// Kept so that each cause is logged once.
-    failure: Option<String>,
+    failure: Option<Trouble>,
 }
 
 #[derive(Debug)]
@@ -75,7 +75,9 @@ impl Tracker {
         let patience = patience(&self.settings);
         for member in self.topology.members.values_mut() {
             if member.notice_silence(now, patience) {
-                warn!(master = self.settings.name, node = member.name(), "node does not answer");
+                let trouble = Trouble::silent(report::Target::Node);
+                warn!(master = self.settings.name, "node {}: {trouble}", member.name());
+                member.failure = Some(trouble);
                 self.table_is_stale = true;
             }
         }
@@ -106,26 +108,31 @@ impl Tracker {
         outcome: Result<Reply, ProbeError>,
     ) {
         let failure = match outcome.map(|reply| reply.view) {
-            Err(error) => Some(error.to_string()),
+            Err(error) => Some(error.trouble()),
             Ok(Some(view)) if view.has_slots() => {
                 if !self.topology.recognises(&view) && !self.topology.is_alive() {
                     info!(master = self.settings.name, seed = %address, "found the cluster");
                     self.topology = Topology::default();
                 } else if !self.topology.recognises(&view) {
-                    return self.note_seed(address, Some("it belongs to another cluster".into()));
+                    let trouble =
+                        Trouble::new("it belongs to another cluster", "take it out of `nodes`");
+                    return self.note_seed(address, Some(trouble));
                 }
                 self.merge(now, &view);
                 None
             }
-            Ok(_) => Some("it knows of no master with slots".into()),
+            Ok(_) => Some(Trouble::new(
+                "it knows of no master with slots",
+                "form the cluster with `redis-cli --cluster create`, or add this node to it",
+            )),
         };
         self.note_seed(address, failure);
     }
 
-    fn note_seed(&mut self, address: &Address, failure: Option<String>) {
+    fn note_seed(&mut self, address: &Address, failure: Option<Trouble>) {
         let Some(seed) = self.seeds.get_mut(address) else { return };
-        if let Some(cause) = failure.as_ref().filter(|_| failure != seed.failure) {
-            warn!(master = self.settings.name, seed = %address, %cause, "cannot use a seed");
+        if let Some(trouble) = failure.as_ref().filter(|_| failure != seed.failure) {
+            warn!(master = self.settings.name, "seed {address}: {trouble}");
         }
         (seed.schedule.in_flight, seed.failure) = (false, failure);
     }
@@ -154,11 +161,11 @@ impl Tracker {
         let Reply { socket, info, view, .. } = match outcome {
             Ok(reply) => reply,
             Err(error) => {
-                let cause = error.to_string();
-                if member.failure.as_ref() != Some(&cause) {
-                    warn!(master, node = member.name(), %cause, "cannot use a node");
+                let trouble = error.trouble();
+                if member.failure.as_ref() != Some(&trouble) {
+                    warn!(master, "node {}: {trouble}", member.name());
                 }
-                member.failure = Some(cause);
+                member.failure = Some(trouble);
                 member.lost_at.get_or_insert(probe.sent_at);
                 return;
             }
@@ -215,10 +222,20 @@ impl Tracker {
         let Topology { members, ownership, .. } = &self.topology;
         GroupStatus {
             name: self.settings.name.clone(),
-            current_epoch: members.values().map(|it| it.epoch).max().unwrap_or(0),
+            current_epoch: members.values().map(|member| member.epoch).max().unwrap_or(0),
             shards: self.shards().map(|(id, shard)| shard.status(ownership.slots_of(id))).collect(),
+            seeds: self.seeds_in_trouble(),
             ..self.history.status(now, wall_clock)
         }
+    }
+
+    /// Seeds are not asked while the cluster answers, so then what they last said is out of date.
+    fn seeds_in_trouble(&self) -> Vec<SeedStatus> {
+        let seeds = self.seeds.iter().filter(|_| !self.topology.is_alive());
+        let status = |(address, seed): (&Address, &Seed)| {
+            Some(SeedStatus { address: address.to_string(), trouble: seed.failure.clone()? })
+        };
+        seeds.filter_map(status).collect()
     }
 
     fn shards(&self) -> impl Iterator<Item = (NodeId, ShardFacts<'_>)> {

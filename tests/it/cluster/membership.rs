@@ -48,7 +48,7 @@ fn a_replica_is_seed_enough_and_useless_seeds_are_named() {
         ProxyConfig::cluster([free_address(), plain.address(), cluster.nodes[4].address()]).start();
     assert_eq!(proxy.client().call("MSET a 1 b 2 c 3"), "OK");
     proxy.wait_for_log("cluster support disabled");
-    proxy.wait_for_log("Connection refused");
+    proxy.wait_for_log("refuses connections");
 }
 
 #[test]

@@ -46,6 +46,7 @@ fn a_voter_that_cannot_be_used_is_explained() {
     let locked = Fleet::builder().replicas(1).stock_sentinels(1).sentinel_password("word").start();
     let node = ProxyConfig::observer([open.nodes[0].address()]);
     let mistakes = [
+        (node.clone().group("name", "cache"), "another name: `mymaster`"),
         (
             ProxyConfig::observer([]).sentinels(open.voter_addresses()).group("name", "cache"),
             "`mymaster`",
@@ -91,8 +92,22 @@ fn a_failover_that_would_fail_is_foretold() {
     wait_until("a failover to be possible", || proxy.metric("proxy_failover_possible") == 1.);
     fleet.nodes[1].call("CONFIG SET replica-priority 0");
     wait_until("the foresight", || proxy.metric("proxy_failover_possible") == 0.);
+    assert_explained(proxy, "replica");
     assert_has(&stdout(proxy.cli(&["status"])), &["DEGRADED", "! a failover would fail: "]);
     assert_has(&status::rendered(proxy), &["a failover would fail", "not assured"]);
+}
+
+#[test]
+fn a_cluster_group_explains_its_seeds() {
+    let (plain, locked) = (Server::start(), Server::builder().password("word").start());
+    let unformed = Server::builder().config("cluster-enabled yes").start();
+    let seeds = [plain.address(), locked.address(), unformed.address(), free_address()];
+    let proxy = ProxyConfig::cluster(seeds).start_unready();
+    for words in ["use `[[master]]`", "wants a password", "--cluster create", "refuses connections"]
+    {
+        assert_explained(&proxy, words);
+    }
+    assert_has(&status::rendered(&proxy), &["is not ready</h1>", "use <code>[[master]]</code>"]);
 }
 
 #[test]
