@@ -12,6 +12,7 @@ mod metrics;
 mod mistakes;
 pub mod pki;
 mod reload;
+mod runbook;
 mod status;
 mod tls;
 

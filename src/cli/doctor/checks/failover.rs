@@ -19,8 +19,8 @@ pub fn check(roll: &Roll, out: &mut Section) {
     if roll.is_locked_out() {
         return out.answer("failover", "not known, until a voter lets us in");
     }
-    if let Some(obstacle) = obstacle(roll, None) {
-        let Trouble { cause, fix } = obstacle.explain();
+    let own_verdict = obstacle(roll, None).map(|obstacle| obstacle.explain());
+    if let Some(Trouble { cause, fix }) = own_verdict.or_else(|| peers_verdict(roll)) {
         out.fault(
             "failover",
             GROUP,
@@ -35,6 +35,15 @@ pub fn check(roll: &Roll, out: &mut Section) {
     let facts = format!("{up} of {voters} up, {needed} needed; {candidates} fit to be promoted");
     out.answer("failover", format!("would succeed {when}: {facts}"));
     check_hosts(roll, out);
+}
+
+/// Peers remember what one look cannot see, such as a replica's restart. One voter without that
+/// doubt is enough to lead.
+fn peers_verdict(roll: &Roll) -> Option<Trouble> {
+    let voters = roll.fleet.voters.usable().filter(|(_, voter)| voter.kind != VoterKind::Observer);
+    let verdicts: Option<Vec<&Trouble>> =
+        voters.map(|(_, voter)| voter.foresight.as_ref()).collect();
+    verdicts?.first().copied().cloned()
 }
 
 fn check_hosts(roll: &Roll, out: &mut Section) {

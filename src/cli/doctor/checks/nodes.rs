@@ -9,6 +9,8 @@ use crate::config::{FAILOVER_MARGIN, format_duration};
 use crate::report::Trouble;
 
 const MIB: u64 = 1 << 20;
+/// Without these the proxy is slower at some step, but does it.
+const DISPENSABLE: [&str; 3] = ["pubsub|numsub", "client|setname", "replconf"];
 
 pub fn check_health(nodes: &Servers<Node>, out: &mut Section) {
     for (server, Node { ailment, rights, .. }) in nodes.usable() {
@@ -16,8 +18,13 @@ pub fn check_health(nodes: &Servers<Node>, out: &mut Section) {
         if let Some(ailment) = ailment {
             out.fault("unwell", address, ailment.clone());
         }
-        if !rights.denied.is_empty() {
-            out.fault("rights", address, Trouble::missing_rights(&rights.denied));
+        let (dispensable, needed): (Vec<&str>, Vec<&str>) =
+            rights.denied.iter().partition(|command| DISPENSABLE.contains(command));
+        if !needed.is_empty() {
+            out.fault("rights", address, Trouble::missing_rights(&needed));
+        }
+        if !dispensable.is_empty() {
+            out.warn("rights", address, Trouble::missing_rights(&dispensable));
         }
         if rights.is_channel_denied {
             out.fault("rights", address, Trouble::missing_channel());

@@ -42,8 +42,7 @@ fn check_views(roll: &Roll, out: &mut Section) {
         } else if voter.sees_master_down && is_master_well {
             let fix = "check its route to the master, and the password that it has for the nodes";
             Trouble::new("it sees the master down, although we reach it", fix)
-        } else if let Some(doubt) =
-            voter.doubt.as_ref().filter(|doubt| doubt.starts_with("NOQUORUM"))
+        } else if let Some(doubt) = &voter.lack_of_votes
             && has_majority
             && roll.fleet.future_peer.is_none()
         {

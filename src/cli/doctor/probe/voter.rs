@@ -36,8 +36,10 @@ pub struct Voter {
     pub replicas: Vec<Address>,
     /// The other voters that it counts, dead ones included.
     pub others: Vec<Address>,
-    /// Its refusal of `SENTINEL CKQUORUM`.
-    pub doubt: Option<String>,
+    /// Its own words, if it has too few voters in reach.
+    pub lack_of_votes: Option<String>,
+    /// A peer's other reason why a failover would not succeed.
+    pub foresight: Option<Trouble>,
 }
 
 impl Identified for Voter {
@@ -70,6 +72,10 @@ pub async fn probe(mut session: Session, name: String) -> Result<Voter, Unusable
         let trouble = Trouble::new("it does not answer as a Sentinel does", "check the port");
         return Err(Unusable::Mistaken(trouble));
     };
+    let doubt = match session.call(&["SENTINEL", "CKQUORUM", &name]).await? {
+        Frame::Error(error) => error,
+        _ => String::new(),
+    };
     Ok(Voter {
         id: text(&session.require(&["SENTINEL", "MYID"]).await?),
         kind: match record.get("proxy-role") {
@@ -83,10 +89,12 @@ pub async fn probe(mut session: Session, name: String) -> Result<Voter, Unusable
         sees_master_down: record.get("flags").is_some_and(|flags| flags.contains("s_down")),
         replicas: addresses(&session.require(&["SENTINEL", "SLAVES", &name]).await?),
         others: addresses(&session.require(&["SENTINEL", "SENTINELS", &name]).await?),
-        doubt: match session.call(&["SENTINEL", "CKQUORUM", &name]).await? {
-            Frame::Error(error) if !error.starts_with("NOPERM") => Some(quote(&error)),
-            _ => None,
-        },
+        lack_of_votes: doubt.starts_with("NOQUORUM").then(|| quote(&doubt)),
+        foresight: doubt.split_once("a failover would not succeed: ").map(|(_, trouble)| {
+            let (cause, fix) =
+                trouble.split_once(". Fix: ").unwrap_or((trouble, "see `proxy status`"));
+            Trouble::new(quote(cause), quote(fix))
+        }),
     })
 }
 

@@ -49,7 +49,8 @@ fn each_missing_right_is_named_on_each_flavor() {
             "fault rights",
             &[&"grant it `+client|pause +config|rewrite +client|unpause` with ACL SETUSER"],
         );
-        examine_with("+config|rewrite -slaveof")
+        examine_with("+config|rewrite -slaveof -replconf")
+            .has("warning rights", &[&"grant it `+replconf` with"])
             .has("fault rights", &[&"grant it `+slaveof +client|pause` with"])
             .has("fault rights", &[&"`&__sentinel__:hello`"])
             .says("unchecked", "`config|rewrite`")
@@ -57,6 +58,26 @@ fn each_missing_right_is_named_on_each_flavor() {
         // Without MULTI, what would take effect must not be sent at all.
         assert!(!server.log().contains("CONFIG REWRITE"));
     });
+}
+
+#[test]
+fn the_manuals_monitoring_users_have_every_right() {
+    let manual = fs::read_to_string(repository("docs/configuration.md")).unwrap();
+    let users: Vec<&str> =
+        manual.lines().filter(|line| line.starts_with("ACL SETUSER proxy")).collect();
+    type Shape = fn([SocketAddr; 1]) -> ProxyConfig;
+    let shapes: [(Shape, &str); 3] =
+        [(ProxyConfig::peer, "no"), (ProxyConfig::observer, "no"), (ProxyConfig::cluster, "yes")];
+    assert_eq!(users.len(), shapes.len());
+    for (user, (shape, is_cluster)) in users.into_iter().zip(shapes) {
+        let server = Server::builder().config(format!("cluster-enabled {is_cluster}")).start();
+        assert_eq!(server.call(user), "OK");
+        let config =
+            shape([server.address()]).group("username", "proxy").group("password", "PASSWORD");
+        let report = examine(&config);
+        report.says("reach", "1 of 1 node");
+        assert!(!report.0.to_string().contains("rights"), "{:#}", report.0);
+    }
 }
 
 #[test]

@@ -50,6 +50,22 @@ fn with_ack_replicas_a_dead_replica_prevents_a_failover_until_it_is_forgotten() 
 }
 
 #[test]
+fn an_obstacle_that_only_the_peers_know_of_is_reported() {
+    let mut fleet = sound().peers(1).group("ack-replicas", 1).start();
+    // Once it is dead, nobody lists this replica.
+    fleet.nodes[2].call("CONFIG SET replica-announced no");
+    let peer = &fleet.peers[0];
+    wait_until("it to be hidden", || {
+        peer.sentinel_client().call("SENTINEL REPLICAS mymaster").items().len() == 1
+    });
+    fleet.nodes[2].kill();
+    wait_until("the peer's foresight", || peer.metric("proxy_failover_possible") == 0.);
+    examine(&fleet.observer().group("nodes", fleet.nodes[0].address().to_string()))
+        .says("reach", "2 of 2 nodes")
+        .has("fault failover", &[&"ack-replicas"]);
+}
+
+#[test]
 fn the_host_that_holds_the_master_and_two_voters_is_named() {
     let voters = [0, 0, 1].map(|host| hosts()[host].clone()).into();
     let fleet = sound().voter_hosts(voters).stock_sentinels(3).start();
