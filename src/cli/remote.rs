@@ -105,7 +105,11 @@ impl<'a> Remote<'a> {
             }
             Ok(Ok(Frame::Error(reason))) => match Trouble::of_reply(Target::Voter, &reason) {
                 Some(trouble) => format!("{address}: {trouble}"),
-                None => format!("{name}: {}", reason.trim_start_matches("ERR ")),
+                // The port speaks of its own option, which is a flag here.
+                None => format!(
+                    "{name}: {}",
+                    reason.trim_start_matches("ERR ").replace("FORCE", "--force")
+                ),
             },
             Ok(Ok(_)) => format!("{address} does not answer like this proxy"),
             Ok(Err(error)) => {

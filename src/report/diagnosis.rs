@@ -29,10 +29,11 @@ pub enum Target {
 }
 
 impl Target {
+    /// Where our login for it is set.
     fn table(self) -> &'static str {
         match self {
-            Self::Node => "the group's table",
-            Self::Voter => "[sentinel]",
+            Self::Node => "the group's table (`auth-pass`, in a sentinel.conf)",
+            Self::Voter => "[sentinel] (`sentinel-pass`, in a sentinel.conf)",
         }
     }
 
@@ -247,7 +248,9 @@ impl Trouble {
         use CertificateError as Error;
         let fix = match error {
             Error::NotValidForName | Error::NotValidForNameContext { .. } => {
-                format!("set `server-name` in {table} to one of its subject alternative names")
+                format!(
+                    "set `server-name` in {table} to one of its subject alternative names, or `verify-name = false`"
+                )
             }
             Error::Expired
             | Error::ExpiredContext { .. }

@@ -11,6 +11,8 @@ mod report;
 use std::path::Path;
 use std::sync::Arc;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use self::report::{Report, Section};
 use super::Failure;
 use crate::config::{self, Config, GroupKind, Loaded, Purpose};
@@ -36,6 +38,9 @@ pub fn examine(path: &Path, json: bool) -> Result<Examination, Failure> {
         file.warn("admin-port", address, trouble);
     }
 
+    // A large Cluster takes a connection to each node at once. Should this fail, so will some.
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let groups = runtime.block_on(examine_groups(Arc::new(config)));
     // A resolver that hangs must not hold up the report.

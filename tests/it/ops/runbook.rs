@@ -65,7 +65,7 @@ fn a_live_replica_is_taken_out() {
     fleet.wait_settled();
     let (peer, leaver) = (&fleet.peers[0], &fleet.nodes[2]);
     let address = leaver.address().to_string();
-    assert_has(&stderr(peer.cli(&["forget", MASTER_NAME, &address]), 1), &["FORCE"]);
+    assert_has(&stderr(peer.cli(&["forget", MASTER_NAME, &address]), 1), &["--force"]);
     stdout(peer.cli(&["forget", MASTER_NAME, &address, "--force"]));
     leaver.call("REPLICAOF NO ONE");
     wait_until("all to be well", || peer.status()["health"] == "healthy");

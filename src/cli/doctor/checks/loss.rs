@@ -11,7 +11,7 @@ pub const UNREPLICATED: &str = "can lose the writes that the promoted replica la
 
 pub fn check(roll: &Roll, out: &mut Section) {
     // Any voter may lead, so one that does not fence, or that we could not ask, spoils the promise.
-    let acks = roll.group.ack_replicas;
+    let acks = if roll.group.listen.is_some() { roll.group.ack_replicas } else { 0 };
     let fences = |(kind, voter): (VoterKind, VoterSettings)| {
         kind == VoterKind::Peer && voter.ack_replicas.unwrap_or(acks) == acks
     };
@@ -38,7 +38,10 @@ pub fn check(roll: &Roll, out: &mut Section) {
 
 fn cut(roll: &Roll, out: &mut Section) -> String {
     let (group, lease) = (roll.group, roll.settings.write_lease);
-    let bound = if !lease.is_zero() {
+    let bound = if group.listen.is_none() {
+        "every write made behind it: without a data port, no client passes the write gate"
+            .to_owned()
+    } else if !lease.is_zero() {
         format!("up to {} of writes, the `write-lease`", format_duration(lease))
     } else {
         let cause = "`write-lease` is off, so a master that is cut off goes on taking writes";

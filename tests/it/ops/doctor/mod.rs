@@ -126,6 +126,7 @@ fn a_stock_sentinels_own_file_is_enough() {
     let arguments = ["doctor", "--json", "--config", "sentinel.conf"];
     Report::of(proxy_in(fleet.sentinels[0].dir(), &arguments))
         .has_only(&[])
+        .says("cut", "every write")
         .says("reach", "3 of 3 nodes and 3 of 3 voters");
 }
 
