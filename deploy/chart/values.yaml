@@ -41,7 +41,7 @@ proxy:
 server:
   # Needs redis-server, redis-cli, and a shell with the usual tools.
   image: redis:8
-  # Lines of redis.conf.
+  # Lines of redis.conf. The image's entrypoint is not run, so modules need `loadmodule` here.
   config: |
     appendonly yes
     save ""

@@ -89,8 +89,8 @@ impl Selector {
         })
     }
 
-    pub(super) fn channel_patterns(&self) -> impl Iterator<Item = &str> {
-        self.channels.iter().map(String::as_str)
+    pub(super) fn has_channels(&self) -> bool {
+        !self.channels.is_empty()
     }
 
     pub fn describe_commands(&self) -> String {

@@ -142,9 +142,8 @@ impl User {
         self.all_selectors().any(|selector| selector.allows_channel(name, is_pattern))
     }
 
-    pub fn has_all_channels_of(&self, other: &Self) -> bool {
-        let mut patterns = other.all_selectors().flat_map(Selector::channel_patterns);
-        patterns.all(|pattern| self.allows_channel(pattern, true))
+    pub fn has_channels(&self) -> bool {
+        self.all_selectors().any(Selector::has_channels)
     }
 
     fn all_selectors(&self) -> impl Iterator<Item = &Selector> {

@@ -97,8 +97,13 @@ fn receive(socket: BorrowedFd<'_>) -> io::Result<Answer> {
     let mut verdict = [0];
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
     let mut control = RecvAncillaryBuffer::new(&mut space);
-    let received =
-        recvmsg(socket, &mut [IoSliceMut::new(&mut verdict)], &mut control, RecvFlags::empty());
+    // A hook that inherited a listening socket would keep its port open after we exit.
+    let received = recvmsg(
+        socket,
+        &mut [IoSliceMut::new(&mut verdict)],
+        &mut control,
+        RecvFlags::CMSG_CLOEXEC,
+    );
     if received?.bytes == 0 {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }

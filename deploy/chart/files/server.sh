@@ -39,13 +39,27 @@ elected_master() {
     [ "$answers" -ge 2 ] && echo "$master"
 }
 
-# Whether another server is a master, or has followed one since it started. It may then hold writes
-# that our disk lacks, and would lose them by syncing from us.
+has_data() {
+    for file in /data/*.rdb /data/appendonly*; do
+        [ ! -e "$file" ] || return 0
+    done
+    return 1
+}
+
+# Whether another server may hold writes that our disk lacks, and would lose by syncing from us.
 has_rival() {
     for host in $others; do
-        case $(replication "$host") in
+        info=$(call "$SERVER_KEY" 2 "$host" 6379 INFO)
+        # It is a master, or has followed one since it started.
+        case $info in
             *master_link_down_since_seconds:-1*) ;;
             *role:*) return 0 ;;
+        esac
+        # An empty disk may be a lost one, so then each of the others has to show that it is empty.
+        has_data || case $info in
+            *:keys=*) return 0 ;;
+            *[!_]loading:0*) ;;
+            *) return 0 ;;
         esac
     done
     return 1

@@ -99,6 +99,13 @@ impl SentinelConf {
             problems.extend(interpreter.take(directive).err().map(|found| origin.locate(found)));
         }
         problems.extend(interpreter.define_users().err());
+        let tls = &interpreter.conf.server.tls;
+        if tls.ca_cert_file.is_some() && tls.ca_cert_dir.is_some() {
+            let cause = "`tls-ca-cert-dir` is not honoured beside `tls-ca-cert-file`";
+            interpreter
+                .not_honoured
+                .push(Problem::new(cause, "put all authorities in one of them"));
+        }
         if !problems.is_empty() {
             return Err(Problems::new(given, problems));
         }

@@ -101,7 +101,7 @@ impl Session {
     fn deadline(&self) -> Option<Instant> {
         let access = self.port.shared.access.load();
         if !self.connection.is_authenticated() {
-            return Some(self.client.connected_at + access.handshake_timeout);
+            return Some(self.connection.began_at + access.handshake_timeout);
         }
         let idle_timeout = access.settings.port.idle_timeout;
         let may_time_out = !idle_timeout.is_zero() && self.events.is_none();

@@ -16,15 +16,15 @@ use crate::sentinel::state::GroupState;
 pub struct ConfFile {
     path: PathBuf,
     conf: Mutex<SentinelConf>,
-    /// The file's last known content, in case it is deleted.
-    text: Mutex<Vec<u8>>,
+    /// What we last wrote in full. The file is made from it again if it is deleted.
+    written: Mutex<Option<Vec<u8>>>,
     has_warned: AtomicBool,
 }
 
 impl ConfFile {
     pub fn new(conf: SentinelConf) -> Self {
-        let (text, has_warned) = Default::default();
-        Self { path: conf.path.clone(), conf: Mutex::new(conf), text, has_warned }
+        let (written, has_warned) = Default::default();
+        Self { path: conf.path.clone(), conf: Mutex::new(conf), written, has_warned }
     }
 
     /// Blocks. Gives the file an id if it has none, and shows that it can be written.
@@ -117,15 +117,19 @@ impl Durable for ConfFile {
 
     /// Starts from what is on disk, so that comments and server directives may be edited meanwhile.
     fn write(&self) -> io::Result<()> {
-        let mut text = lock(&self.text);
-        match fs::read(&self.path) {
-            Ok(content) => *text = content,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        let mut written = lock(&self.written);
+        let found = match fs::read(&self.path) {
+            Ok(content) => Some(content),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             Err(error) => return Err(error),
-        }
+        };
         let conf = lock(&self.conf).clone();
-        *text = conf.rewritten(&text);
+        let text = conf.rewritten(found.as_deref().or(written.as_deref()).unwrap_or_default());
+        if found.as_ref() == Some(&text) && found == *written {
+            return Ok(());
+        }
         let was_atomic = replace_keeping_owner(&self.path, &text)?;
+        *written = Some(text);
         if !was_atomic && !self.has_warned.swap(true, Ordering::Relaxed) {
             warn!(
                 "{} cannot be replaced, so it is overwritten, and a power cut could damage it. \

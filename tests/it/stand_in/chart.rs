@@ -166,6 +166,31 @@ fn the_masters_pod_dies_and_then_all_do_and_no_acknowledged_write_is_lost() {
 }
 
 #[test]
+fn a_master_that_returns_with_an_empty_disk_after_a_power_cut_wipes_nobody() {
+    let manifests = with_own_servers(json!({ "down-after": "2s" }));
+    Network::run(6, |network| {
+        let mut kubelet = Kubelet::new(network, 0, manifests);
+        let pods = start_all(&mut kubelet);
+        let old = master_of(&pods);
+        let mut master = login(pods[old].ip, 6379).unwrap();
+        assert_eq!(master.call("SET key value"), "OK");
+        assert_eq!(master.call("WAIT 2 0"), 2);
+        for pod in &pods {
+            let mut server = login(pod.ip, 6379).unwrap();
+            wait_until("the write to reach the disk", || {
+                ["aof_rewrite_in_progress", "aof_rewrite_scheduled", "aof_buffer_length"]
+                    .iter()
+                    .all(|field| server.info(field).is_some_and(|value| value == "0"))
+            });
+        }
+        pods.into_iter().for_each(|pod| kubelet.destroy(pod));
+        kubelet.erase_claim("data", &format!("redis-{old}"));
+        let pods = start_all(&mut kubelet);
+        assert_eq!(login(pods[old].ip, 6379).unwrap().call("GET key"), "value");
+    });
+}
+
+#[test]
 fn in_front_of_existing_servers_the_peers_restart_in_turn_and_then_fail_over() {
     Network::run(9, |network| {
         let hosts = network.hosts()[..3].to_vec();

@@ -155,6 +155,12 @@ fn compare(seed: u64, rounds: usize, requests: usize) {
             &events[..3]
         );
 
+        // Stock leaves out of its file what equals a default that `DEBUG` has changed.
+        for stock in &mut subjects[1..] {
+            let defaults =
+                "SENTINEL DEBUG default-down-after 30000 default-failover-timeout 180000";
+            assert_eq!(stock.admin.pipeline([defaults, "SENTINEL FLUSHCONFIG"]), ["OK"; 2]);
+        }
         sentinels = subjects.into_iter().map(|subject| subject.sentinel).collect();
         sentinels.iter_mut().for_each(|sentinel| sentinel.kill());
         let files = [sentinels[1].file(), sentinels[0].file()];

@@ -229,6 +229,10 @@ impl<'a> Kubelet<'a> {
         }
     }
 
+    pub fn erase_claim(&self, claim: &str, pod: &str) {
+        fs::remove_dir_all(self.path(&format!("{claim}-{pod}"))).unwrap();
+    }
+
     /// As when its node loses power. From now on its address answers nothing.
     pub fn destroy(&self, pod: Pod) {
         output_of(self.network.host(pod.host).command("ip").args(["link", "set", "eth0", "down"]));

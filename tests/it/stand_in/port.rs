@@ -247,3 +247,14 @@ fn a_simulated_failure_ends_the_process_at_its_step() {
     assert_eq!(fleet.sentinels[0].wait_for_exit().code(), Some(99));
     assert!(!fleet.nodes.iter().any(Server::is_master));
 }
+
+#[test]
+fn redis_cli_starts_on_a_terminal_and_finds_help() {
+    let ours = run(proxy_binary(), "");
+    let cli = format!("redis-cli -p {}", ours.address().port());
+    let session =
+        format!("printf 'help sentinel ckquorum\\nexit\\n' | script -qec '{cli}' /dev/null");
+    let mut command = Command::new("sh");
+    command.args(["-c", &session]).env("TERM", "dumb").env("REDISCLI_HISTFILE", "/dev/null");
+    assert_has(&output_of(&mut command), &["Says whether a failover could succeed"]);
+}

@@ -135,7 +135,7 @@ async fn install(port: &Port, edit: Edit<'_>, users: Users) -> Result<(), &'stat
         let profile = client.profile();
         let may_stay = users.get(&profile.user).is_some_and(|user| {
             let subscriptions = &profile.subscriptions;
-            before.get(&profile.user).is_some_and(|old| user.has_all_channels_of(old))
+            before.get(&profile.user).is_some_and(|old| old == user || !old.has_channels())
                 || (subscriptions.channels().all(|name| user.allows_channel(name, false))
                     && subscriptions.patterns().all(|name| user.allows_channel(name, true)))
         });

@@ -28,6 +28,8 @@ pub const REDIS_VERSION: &str = "7.0.0";
 /// What only a connection's own commands need to know about it.
 pub struct Connection {
     is_authenticated: bool,
+    /// When it was opened, or last reset.
+    pub began_at: Instant,
     pub replies: Replies,
 }
 
@@ -42,7 +44,7 @@ pub enum Replies {
 impl Connection {
     pub fn new(port: &Port) -> Self {
         let is_authenticated = port.shared.access.load().settings.port.users.is_open();
-        Self { is_authenticated, replies: Replies::On }
+        Self { is_authenticated, began_at: Instant::now(), replies: Replies::On }
     }
 
     pub fn is_authenticated(&self) -> bool {

@@ -36,6 +36,7 @@ pub async fn execute(port: &Port, subcommand: &str, arguments: &[&str]) -> Outco
         }
         ("debug", _) => set_timers(port, arguments).await?,
         ("simulate-failure", [word]) if is(word, "help") => {
+            port.shared.events.simulate_failures(0);
             return Ok(Reply::bulks(SIMULATED_FAILURES.map(|(name, _)| name)));
         }
         ("simulate-failure", _) => simulate_failures(port, arguments).await?,
