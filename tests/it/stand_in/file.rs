@@ -236,3 +236,17 @@ fn a_server_directive_is_accepted_and_one_that_is_not_honoured_is_named() {
     assert_eq!(ours.call("PART")[0], "sentinel");
     ours.client().assert_closed();
 }
+
+#[test]
+fn every_directive_of_every_stock_server_is_accepted() {
+    for flavor in Flavor::ALL {
+        let server = Server::builder().flavor(flavor).start();
+        let settings = server.call("CONFIG GET *");
+        let line = |pair: &[Value]| format!("{} {:?}\n", pair[0].text(), pair[1].text());
+        let file: String = settings.items().chunks(2).map(line).collect();
+        assert!(file.lines().count() > 100);
+        let ours = run(proxy_binary(), &file);
+        ours.wait_for_log("mean nothing to a Sentinel");
+        assert!(!ours.log().contains("not honoured"), "{flavor:?}");
+    }
+}

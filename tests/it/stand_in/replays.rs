@@ -129,3 +129,45 @@ fn a_coordinated_failover_loses_no_write_whether_we_lead_it_or_valkey_does() {
         assert_eq!(writer.stop().audit(&mut fleet.master().client()), Audit::default());
     }
 }
+
+fn named_by(voter: &Sentinel) -> (String, u16) {
+    let address = voter.call("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster");
+    (address[0].text().to_owned(), address[1].int() as u16)
+}
+
+#[test]
+fn bitnamis_prestop_moves_the_master_though_the_replicas_stall_and_sigterm_follows_at_once() {
+    let fleet = Fleet::builder().node_config("replica-announce-ip localhost").start();
+    let old = fleet.nodes[0].address();
+    let mut fleet = add_stand_ins(fleet, 3, |builder| {
+        let builder =
+            builder.down_after(Duration::from_secs(60)).failover_timeout(Duration::from_secs(60));
+        builder.config("sentinel resolve-hostnames yes\nsentinel announce-hostnames yes")
+    });
+    let writer = Writer::start("list", old);
+    writer.wait_for_writes(20);
+
+    fleet.nodes[1..].iter().for_each(|replica| replica.freeze());
+    assert_eq!(fleet.nodes[0].call("CLIENT PAUSE 22000 WRITE"), "OK");
+    assert_eq!(fleet.sentinels[0].client().call_raw("SENTINEL FAILOVER mymaster"), b"+OK\r\n");
+    fleet.sentinels[0].signal(Signal::TERM);
+    let length = fleet.nodes[0].call("LLEN list");
+    holds_for(Duration::from_secs(3), "the chart's pause", || {
+        fleet.nodes[0]
+            .try_client()
+            .and_then(|mut master| master.try_call("LLEN list"))
+            .is_ok_and(|now| now == length)
+    });
+    fleet.nodes[1..].iter().for_each(|replica| replica.thaw());
+
+    assert!(fleet.sentinels[0].wait_for_exit().success());
+    wait_until("the others to name a new master", || named_by(&fleet.sentinels[1]).1 != old.port());
+    let (host, port) = named_by(&fleet.sentinels[1]);
+    assert_eq!(host, "localhost");
+    assert_has(
+        &fleet.sentinels[0].file(),
+        &[&format!("sentinel monitor mymaster localhost {port} 2")],
+    );
+    let mut master = Client::connect((old.ip(), port).into());
+    assert_eq!(writer.stop().audit(&mut master), Audit::default());
+}

@@ -47,11 +47,8 @@ pub async fn opinion(port: &Port, arguments: &[&str]) -> Outcome {
 pub fn check_quorum(port: &Port, group: &Group) -> Outcome {
     let summary = group.read(Monitor::summary);
     let (usable, majority) = (summary.usable_voters, summary.voters / 2 + 1);
-    let record = group.read(|monitor| monitor.master_record(std::time::Instant::now()));
-    let quorum = record.into_iter().flatten().find(|(key, _)| *key == "quorum");
-    let quorum = quorum.and_then(|(_, value)| value.parse().ok()).unwrap_or(summary.votes_needed);
     let shortfalls = [
-        (quorum, "the specified quorum for this master"),
+        (summary.quorum, "the specified quorum for this master"),
         (majority, "the majority and authorize a failover"),
     ];
     let shortfalls = shortfalls.iter().filter(|(needed, _)| usable < *needed);
