@@ -6,35 +6,19 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use tokio::sync::{Notify, mpsc, oneshot};
-use tokio::task::AbortHandle;
+use tokio::sync::{Notify, oneshot};
 use tracing::{info, warn};
 
-use super::{Shared, link, lock};
+use super::trunk::LinkHandle;
+use super::{Shared, lock};
 use crate::config::{GroupKind, GroupSettings};
 use crate::report::Trouble;
 use crate::routing::{Publisher, Table};
-use crate::sentinel::monitor::{
-    Answer, Effect, Event, LinkEvent, LinkId, Monitor, Policy, Request, Ticket,
-};
+use crate::sentinel::monitor::{Answer, Effect, Event, LinkEvent, LinkId, Monitor, Policy, Ticket};
 use crate::sentinel::state::GroupState;
-
-/// Far more than the monitor leaves unanswered.
-const QUEUED_REQUESTS: usize = 128;
 
 /// The data plane hints at a write only once, until that is taken.
 const WRITE_HINT_PERIOD: Duration = Duration::from_secs(1);
-
-struct LinkHandle {
-    requests: mpsc::Sender<Request>,
-    task: AbortHandle,
-}
-
-impl Drop for LinkHandle {
-    fn drop(&mut self) {
-        self.task.abort();
-    }
-}
 
 struct Inner {
     monitor: Monitor,
@@ -197,13 +181,14 @@ impl Group {
     fn carry_out(self: &Arc<Self>, inner: &mut Inner, effect: Effect) {
         match effect {
             Effect::Open { link, to, kind } => {
-                let (requests, queue) = mpsc::channel(QUEUED_REQUESTS);
-                let task = tokio::spawn(link::run(Arc::clone(self), link, kind, to, queue));
-                inner.links.insert(link, LinkHandle { requests, task: task.abort_handle() });
+                let (handle, opened) = self.shared.trunks.open(self, link, kind, to);
+                inner.links.insert(link, handle);
+                if let Some(opened) = opened {
+                    self.handle_later(inner, Event::Link(link, opened));
+                }
             }
             Effect::Send { link, request } => {
-                let handle = inner.links.get(&link);
-                if handle.is_some_and(|handle| handle.requests.try_send(request).is_err()) {
+                if inner.links.get(&link).is_some_and(|handle| !handle.send(request)) {
                     inner.links.remove(&link);
                     let trouble = Trouble::new("it does not read what it is sent", "see its log");
                     let closed = LinkEvent::Closed { trouble, is_refused: false };

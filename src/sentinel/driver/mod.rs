@@ -3,6 +3,7 @@
 mod group;
 mod link;
 mod resolver;
+mod trunk;
 mod wire;
 
 use std::net::{IpAddr, SocketAddr};
@@ -14,6 +15,7 @@ use arc_swap::ArcSwap;
 
 pub use self::group::Group;
 use self::resolver::Resolver;
+use self::trunk::Trunks;
 use super::events::Events;
 use super::id::VoterId;
 use super::monitor::{Announce, Identity};
@@ -37,6 +39,7 @@ pub struct Shared {
     pub events: Events,
     store: Mutex<Option<Store>>,
     resolver: Resolver,
+    trunks: Trunks,
     is_retired: AtomicBool,
 }
 
@@ -55,6 +58,7 @@ impl Shared {
             events: Events::default(),
             store: Mutex::new(store),
             resolver: Resolver::default(),
+            trunks: Trunks::default(),
             is_retired: AtomicBool::new(false),
         }
     }

@@ -234,7 +234,8 @@ pub fn news(channel: &[u8], payload: &[u8], name: &str) -> Option<News> {
     match channel {
         b"+new-epoch" => parse_epoch(payload).map(News::NewEpoch),
         b"+try-failover" => is_about("master ").then_some(News::TryingFailover),
-        b"+vote-for-leader" | b"+promoted-slave" => Some(News::Changed),
+        b"+vote-for-leader" => Some(News::Voted),
+        b"+promoted-slave" => payload.contains(&format!("@ {name} ")).then_some(News::Changed),
         _ => (is_about("master ") || is_about("")).then_some(News::Changed),
     }
 }

@@ -84,16 +84,21 @@ fn on_link_event(
             }
             (None, _) => {}
         },
-        (LinkEvent::News(News::NewEpoch(epoch)), Owner::Voter(_)) => {
-            fleet.durable.raise_epoch_lazily(&mut fleet.cx, epoch);
-        }
-        (LinkEvent::News(news), Owner::Voter(voter)) => {
-            endpoint.want_probe();
-            if news == News::TryingFailover {
-                lease::note_attempt(fleet, voter);
-            }
-        }
+        (LinkEvent::News(news), Owner::Voter(voter)) => on_news(fleet, voter, news),
         (LinkEvent::Resolved(_), Owner::Voter(_)) | (LinkEvent::News(_), Owner::Node(_)) => {}
+    }
+}
+
+fn on_news(fleet: &mut Fleet, voter: VoterKey, news: News) {
+    match news {
+        // These name no group. A peer counts epochs for each, so they are mostly another's.
+        News::NewEpoch(_) | News::Voted if fleet.voters[voter].is_peer() => {}
+        News::NewEpoch(epoch) => fleet.durable.raise_epoch_lazily(&mut fleet.cx, epoch),
+        News::Voted | News::Changed => fleet.voters[voter].endpoint_mut().want_probe(),
+        News::TryingFailover => {
+            fleet.voters[voter].endpoint_mut().want_probe();
+            lease::note_attempt(fleet, voter);
+        }
     }
 }
 

@@ -19,7 +19,7 @@ pub struct LinkId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Ticket(pub u64);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum LinkKind {
     NodeCommands,
     /// Subscribed to hellos.
@@ -30,6 +30,12 @@ pub enum LinkKind {
     VoterCommands,
     /// Subscribed to [`News`].
     VoterNews,
+}
+
+impl LinkKind {
+    pub fn leads_to_voter(self) -> bool {
+        matches!(self, Self::VoterCommands | Self::VoterNews)
+    }
 }
 
 /// Where a link leads.
@@ -283,6 +289,8 @@ pub struct Vote {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum News {
     NewEpoch(u64),
+    /// In any of its groups.
+    Voted,
     TryingFailover,
     /// Its report has changed.
     Changed,

@@ -7,6 +7,7 @@ mod handover;
 mod identity;
 mod last_release;
 mod leading;
+mod many_groups;
 mod mixed_fleets;
 mod names;
 mod port;

@@ -129,10 +129,14 @@ fn keep_replicas_from(fleet: &mut Fleet, master: NodeKey) {
 
 /// What a replica said before the restart may be from before the master's last writes.
 fn awaits_replicas(fleet: &Fleet, master: &Node) -> bool {
+    let has_no_proof = is_blank(master.info())
+        || (fleet.cx.policy().is_strict() && master.info().previous_history.is_none());
     let is_awaited = |replica: &Node| {
         let is_worth_it = replica.endpoint().is_prompt(&fleet.cx)
             || (replica.is_live() && is_blank(master.info()));
-        is_worth_it && !replica.answered_since(master.placed_at())
+        // What a replica is loading may be the only copy.
+        let is_unread = replica.is_live() && replica.info().loading && has_no_proof;
+        is_unread || (is_worth_it && !replica.answered_since(master.placed_at()))
     };
     fleet.detector.standing == Standing::Untried
         && master.past().is_some()
@@ -145,7 +149,10 @@ fn holds_more(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     if !replica.is_ours() || replica.info().replication_id == master.info().replication_id {
         return false;
     }
-    if is_emptied(fleet, replica, master) || (master.is_stranger() && replica.info().keys > 0) {
+    if is_emptied(fleet, replica, master)
+        || has_begun_again(fleet, replica, master)
+        || (master.is_stranger() && replica.info().keys > 0)
+    {
         return true;
     }
     let Some(past) = master.past() else { return false };
@@ -176,6 +183,23 @@ fn is_emptied(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
         && !lineage.descends(theirs, &its.replication_id)
         && !lineage.descends(its, &theirs.replication_id)
         && !has_outlasted_the_link
+}
+
+/// A master in a history of its own, which no replica has joined, has restarted out of our sight.
+/// With `ack-replicas` it can have acknowledged nothing since.
+fn has_begun_again(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
+    let lineage = fleet.nodes.lineage();
+    let stays_apart = |node: &Node| {
+        node.is_live() && lineage.shared(node.info(), &master.info().replication_id).is_none()
+    };
+    fleet.cx.policy().is_strict()
+        && !is_blank(master.info())
+        && master.info().previous_history.is_none()
+        && !lineage.is_ours(master.info())
+        && lineage.is_ours(replica.info())
+        && could_take_over(fleet, replica)
+        && master.info().offset < replica.info().offset
+        && fleet.replicas().all(stays_apart)
 }
 
 /// Stock Sentinels see no reason to replace a master that answers.
