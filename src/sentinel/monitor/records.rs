@@ -26,7 +26,6 @@ pub struct Summary {
     pub replicas: usize,
     pub voters: usize,
     pub usable_voters: usize,
-    pub votes_needed: usize,
     pub quorum: usize,
     /// A failover of ours is under way, or has been asked for.
     pub is_leading: bool,
@@ -66,7 +65,6 @@ pub fn summary(fleet: &Fleet, is_leading: bool) -> Summary {
         replicas: fleet.replicas().count(),
         voters: fleet.electorate(),
         usable_voters: live + usize::from(can_vote),
-        votes_needed: fleet.votes_needed(),
         quorum: fleet.cx.policy().master.quorum,
         is_leading,
         tilted_for: fleet.detector.tilted_since().map(|since| fleet.cx.since(since)),

@@ -109,10 +109,11 @@ impl Report {
         self.count(|it| *it == Outcome::Acknowledged)
     }
 
-    /// How many connections broke under a write.
-    pub fn disconnections(&self) -> usize {
+    /// For each connection that broke, the first write that got no reply.
+    pub fn disconnections(&self) -> impl Iterator<Item = &Write> {
+        let mut seen = HashSet::new();
         let cut = self.writes.iter().filter(|write| write.outcome == Outcome::Disconnected);
-        cut.map(|write| &write.connection).collect::<HashSet<_>>().len()
+        cut.filter(move |write| seen.insert(&write.connection))
     }
 
     pub fn absorb(&mut self, other: Self) {

@@ -236,11 +236,16 @@ pub fn restart_master_empty(trial: &mut Trial, master: usize) {
 fn restart_slowly(node: &mut Server, span: Duration) {
     node.call("MSET a 1 b 2 c 3 d 4");
     node.call("SAVE");
+    // Redis 6.2 has no such setting, and is silent while it loads so little.
+    let answers_often = node.info("redis_version").is_some_and(|version| version.as_str() >= "7");
     node.kill();
     let file = node.path("redis.conf");
-    let delay = format!("\nkey-load-delay {}\n", span.as_micros() / 5);
-    let config = fs::read_to_string(&file).unwrap();
-    fs::write(&file, config + &delay + "loading-process-events-interval-bytes 1024\n").unwrap();
+    let mut config = fs::read_to_string(&file).unwrap();
+    config += &format!("\nkey-load-delay {}\n", span.as_micros() / 5);
+    if answers_often {
+        config += "loading-process-events-interval-bytes 1024\n";
+    }
+    fs::write(&file, config).unwrap();
     node.restart();
     for command in ["CONFIG SET key-load-delay 0", "CONFIG REWRITE"] {
         wait_until("it to take the command", || {

@@ -24,8 +24,8 @@ pub struct Trial<'a> {
     writers: Vec<(usize, Writer)>,
     timeline: Vec<(Instant, String)>,
     name: String,
-    /// How many clients have had their proxy killed under them.
-    clients_orphaned: usize,
+    /// The host of each proxy that was killed, and when it was gone.
+    proxy_kills: Vec<(usize, Instant)>,
 }
 
 impl<'a> Trial<'a> {
@@ -53,7 +53,7 @@ impl<'a> Trial<'a> {
             writers,
             timeline,
             name: name.to_owned(),
-            clients_orphaned: 0,
+            proxy_kills: Vec::new(),
         }
     }
 
@@ -66,8 +66,8 @@ impl<'a> Trial<'a> {
     }
 
     pub fn kill_proxy(&mut self, host: usize) {
-        self.clients_orphaned += self.writers.iter().filter(|(place, _)| *place == host).count();
         self.proxy_mut(host).kill();
+        self.proxy_kills.push((host, Instant::now()));
     }
 
     pub fn add_writer(&mut self, host: usize, workload: &Workload) {
@@ -126,8 +126,14 @@ impl<'a> Trial<'a> {
             let events = writes.iter().map(|it| (it.sent_at, format!("  {kind}: {}", it.value)));
             self.timeline.extend(events);
         }
-        let (cut, orphaned) = (report.disconnections(), self.clients_orphaned);
-        assert!(cut <= orphaned, "{cut} connections broke, and a killed proxy explains {orphaned}");
+        for write in report.disconnections() {
+            let is_cause = |(host, at): &(usize, Instant)| {
+                let apart = write.answered_at.max(*at) - write.answered_at.min(*at);
+                write.connection.0.starts_with(&format!("{host}.")) && apart < millis(2000)
+            };
+            self.timeline.push((write.answered_at, format!("  disconnected: {}", write.value)));
+            assert!(self.proxy_kills.iter().any(is_cause), "its proxy was not killed: {write:?}");
+        }
         report
     }
 

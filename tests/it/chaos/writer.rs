@@ -145,6 +145,11 @@ impl Recorder {
             Ok(())
         };
         let result = exchange();
+        for write in
+            self.writes[first..].iter_mut().filter(|write| write.outcome == Outcome::Disconnected)
+        {
+            write.answered_at = Instant::now();
+        }
         let acknowledged =
             self.writes[first..].iter().filter(|it| it.outcome == Outcome::Acknowledged).count();
         self.progress.acknowledged.fetch_add(acknowledged, Relaxed);
