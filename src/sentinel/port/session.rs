@@ -146,6 +146,9 @@ impl Session {
         let texts: Vec<_> =
             Request::new(request).arguments().map(String::from_utf8_lossy).collect();
         let words: Vec<&str> = texts.iter().map(AsRef::as_ref).collect();
+        if words.is_empty() {
+            return;
+        }
         let is_skipped = self.connection.replies == Replies::SkipNext;
         if is_skipped {
             self.connection.replies = Replies::On;

@@ -258,3 +258,56 @@ fn redis_cli_starts_on_a_terminal_and_finds_help() {
     command.args(["-c", &session]).env("TERM", "dumb").env("REDISCLI_HISTFILE", "/dev/null");
     assert_has(&output_of(&mut command), &["Says whether a failover could succeed"]);
 }
+
+#[test]
+fn no_arguments_however_odd_end_the_process_or_spoil_its_file() {
+    const WORDS: [&str; 24] = [
+        "",
+        " ",
+        "m",
+        "0",
+        "-1",
+        "1",
+        "9223372036854775807",
+        "-9223372036854775808",
+        "é",
+        "(",
+        ")",
+        "(é",
+        "*",
+        "[",
+        "a\r\nb",
+        "\0",
+        "\"",
+        "#",
+        "set",
+        "get",
+        "on",
+        "127.0.0.1",
+        "auth-pass",
+        "down-after-milliseconds",
+    ];
+    let mut ours = run(proxy_binary(), &format!("sentinel monitor m 127.0.0.1 {} 1", free_port()));
+    let names = ours.call("COMMAND LIST");
+    // These would rightly stop it, hold it, or have it dial a port that is not this test's.
+    let spared = ["shutdown", "client|pause", "sentinel|monitor", "sentinel|remove"];
+    let mut rng = fastrand::Rng::with_seed(1);
+    for name in names.items().iter().map(Value::text).filter(|name| !spared.contains(name)) {
+        for _ in 0..40 {
+            let mut request: Vec<&str> = name.split('|').collect();
+            request.extend((name == "sentinel|set").then_some("m"));
+            request.extend((0..rng.usize(..5)).map(|_| WORDS[rng.usize(..WORDS.len())]));
+            let answered = ours.client().try_call(&request);
+            assert!(answered.is_ok(), "{request:?}: {answered:?}");
+        }
+    }
+    let mut client = ours.client();
+    client.send_raw(b"\0\r\n*2\r\n$4\r\nAUTH\r\n$1\r\n\xff\r\n");
+    client.receive().assert_error("ERR the Sentinel port takes only UTF-8");
+
+    let settings =
+        |voter: &Sentinel| ["ACL LIST", "SENTINEL CONFIG GET *"].map(|ask| voter.call(ask));
+    let before = settings(&ours);
+    ours.restart();
+    assert_eq!(settings(&ours), before);
+}

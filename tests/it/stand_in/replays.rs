@@ -171,3 +171,64 @@ fn bitnamis_prestop_moves_the_master_though_the_replicas_stall_and_sigterm_follo
     let mut master = Client::connect((old.ip(), port).into());
     assert_eq!(writer.stop().audit(&mut master), Audit::default());
 }
+
+#[test]
+fn three_stock_sentinels_change_their_binary_one_at_a_time_and_change_it_back() {
+    let mut fleet = Fleet::builder().stock_sentinels(3).sentinel_password("word").start();
+    let ids = |fleet: &Fleet| -> Vec<Value> {
+        fleet.sentinels.iter().map(|voter| voter.call("SENTINEL MYID")).collect()
+    };
+    // Each file names its first directory as `dir`.
+    let (before, mut stopped) = (ids(&fleet), Vec::new());
+    let mut roll = |fleet: &mut Fleet, program: PathBuf| {
+        for _ in 0..3 {
+            let mut old = fleet.sentinels.remove(0);
+            old.signal(Signal::TERM);
+            old.wait_for_exit();
+            let mut command = Command::new(&program);
+            command.args([FILE, "--sentinel"]);
+            fleet.sentinels.push(Sentinel::launch(
+                command,
+                &[(FILE, &old.file())],
+                old.address(),
+                Some("word"),
+            ));
+            stopped.push(old);
+            fleet.wait_settled();
+        }
+        assert_eq!(ids(fleet), before);
+    };
+    roll(&mut fleet, proxy_binary());
+    wait_until("a switchover from the command line", || {
+        let mut switchover = Command::new(proxy_binary());
+        switchover.args(["switchover", MASTER_NAME, "--config"]).arg(fleet.sentinels[0].path(FILE));
+        switchover.output().unwrap().status.success()
+    });
+    fleet.wait_settled();
+    let master = fleet.master_index();
+    assert_ne!(master, 0);
+
+    roll(&mut fleet, Flavor::Redis7.binary());
+    assert_eq!(fleet.kill_master(), master);
+    assert_ne!(fleet.master_index(), master);
+}
+
+#[test]
+fn a_master_that_loads_past_its_reboot_period_is_replaced() {
+    let mut fleet = fleet_of(1, |builder| builder.down_after(Duration::from_secs(3600)));
+    assert_eq!(fleet.nodes[0].call("DEBUG POPULATE 10000"), "OK");
+    assert_eq!(fleet.nodes[0].call("SAVE"), "OK");
+    let config = fleet.nodes[0].path("redis.conf");
+    let slow = "key-load-delay 10000\nloading-process-events-interval-bytes 1024\n";
+    fs::write(&config, fs::read_to_string(&config).unwrap() + slow).unwrap();
+    fleet.nodes[0].respawn();
+    wait_until("the master to load", || {
+        fleet.nodes[0].info("loading").is_some_and(|flag| flag == "1")
+    });
+    let has_moved = || fleet.nodes[1..].iter().any(Server::is_master);
+    holds_for(Duration::from_secs(1), "no promotion without the setting", || !has_moved());
+
+    let request = "SENTINEL SET mymaster master-reboot-down-after-period 500";
+    assert_eq!(fleet.sentinels[0].call(request), "OK");
+    wait_until("a promotion", has_moved);
+}
