@@ -167,7 +167,8 @@ fn read(root: &mut Section) -> Config {
         threads: NonZeroUsize::new(threads).unwrap_or(NonZeroUsize::MIN),
         protected_mode,
         drain_timeout,
-        sentinel: root.table("sentinel", |it| voter::read(it, &mut seen, &groups, protected_mode)),
+        sentinel: root
+            .table("sentinel", |section| voter::read(section, &mut seen, &groups, protected_mode)),
         admin: root.table("admin", |section| admin(section, &mut seen)),
         log: root.table("log", log),
         limits: root.table("limits", limits),

@@ -159,7 +159,7 @@ impl<'a> Section<'a> {
             choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim())).ok_or_else(
                 || {
                     let names: Vec<String> =
-                        choices.iter().map(|it| format!("{:?}", it.0)).collect();
+                        choices.iter().map(|(name, _)| format!("{name:?}")).collect();
                     let fix = format!("write one of {}", names.join(", "));
                     Problem::new(format!("{text:?} is not a choice"), fix)
                 },
@@ -294,10 +294,11 @@ impl<'a> Section<'a> {
     }
 
     fn suggest(&self, unknown: &str) -> String {
-        let synonym = SYNONYMS.iter().find(|it| it.0 == unknown && self.known.contains(&it.1));
+        let synonym =
+            SYNONYMS.iter().find(|(theirs, ours)| *theirs == unknown && self.known.contains(ours));
         let scored = self.known.iter().map(|&key| (strsim::jaro_winkler(unknown, key), key));
-        let nearest = scored.filter(|it| it.0 > 0.85).max_by(|a, b| a.0.total_cmp(&b.0));
-        match synonym.map(|it| it.1).or(nearest.map(|it| it.1)) {
+        let nearest = scored.filter(|&(score, _)| score > 0.85).max_by(|a, b| a.0.total_cmp(&b.0));
+        match synonym.map(|&(_, key)| key).or(nearest.map(|(_, key)| key)) {
             Some(key) => format!("did you mean `{key}`?"),
             None if matches!(unknown, "threads" | "protected-mode" | "drain-timeout") => {
                 "move it above the first table".to_owned()
@@ -318,7 +319,10 @@ impl<'a> Section<'a> {
     }
 
     fn find(&self, key: &str) -> Option<&'a Spanned<DeValue<'a>>> {
-        self.table?.iter().find(|(name, _)| canonical(name.get_ref()) == key).map(|it| it.1)
+        self.table?
+            .iter()
+            .find(|(name, _)| canonical(name.get_ref()) == key)
+            .map(|(_, value)| value)
     }
 
     fn take(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {

@@ -53,7 +53,9 @@ pub fn read(
         }
         (set, carried) => set.or(carried),
     };
-    if listen.is_some() && credentials.as_ref().is_some_and(|it| it.password.expose().is_empty()) {
+    if listen.is_some()
+        && credentials.as_ref().is_some_and(|login| login.password.expose().is_empty())
+    {
         let cause = "the Sentinel port's user has an empty password, which protects nothing";
         section.error("password", cause, "give all voters the same `password`");
     }

@@ -21,7 +21,7 @@ use tokio::time::timeout;
 
 use crate::net::ListenAddress;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 const LONGEST_REQUEST: u64 = 1024;
 
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,7 +71,7 @@ impl Channel {
         self.0.write_all((serde_json::to_string(request)? + "\n").as_bytes()).await?;
         let stream = self.0.get_ref();
         let answer = stream.async_io(Interest::READABLE, || receive(stream.as_fd()));
-        timeout(PATIENCE, answer).await?
+        timeout(ANSWER_TIMEOUT, answer).await?
     }
 
     /// `None` once the successor has gone.

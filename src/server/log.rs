@@ -24,7 +24,7 @@ const WINDOW: Duration = Duration::from_secs(10);
 const MOST_EVENTS: u64 = 1000;
 const MOST_COMPLAINTS: u64 = 20;
 const QUEUED_LINES: usize = 4096;
-const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub enum Destination {
     Stderr,
@@ -92,7 +92,7 @@ impl Drop for Log {
     fn drop(&mut self) {
         let (done, flushed) = mpsc::sync_channel(1);
         if self.queue.lines.try_send(Entry::Flush(done)).is_ok() {
-            let _nobody_reads_the_log = flushed.recv_timeout(FLUSH_PATIENCE);
+            let _nobody_reads_the_log = flushed.recv_timeout(FLUSH_TIMEOUT);
         }
     }
 }

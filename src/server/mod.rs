@@ -2,6 +2,7 @@
 
 mod descriptors;
 mod handover;
+mod launch;
 mod log;
 mod ports;
 mod reload;
@@ -11,4 +12,4 @@ pub mod stand_in;
 mod succession;
 mod supervisor;
 
-pub use supervisor::{Options, run};
+pub use launch::{Options, run};

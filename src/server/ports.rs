@@ -16,7 +16,7 @@ use crate::config::SentinelSettings;
 use crate::net::{ListenAddress, Listener};
 
 /// A process that was just told to stop needs a moment to close its ports.
-const RELEASE_PATIENCE: Duration = Duration::from_secs(1);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Debug, thiserror::Error)]
@@ -93,7 +93,7 @@ impl Ports {
     pub fn descriptors(&self, wanted: &str) -> Vec<BorrowedFd<'_>> {
         let port = self.held.values().find(|port| port.listener.address.to_string() == wanted);
         let pair =
-            port.and_then(|it| Some([it.listener.socket.as_fd(), it.door.as_ref()?.as_fd()]));
+            port.and_then(|port| Some([port.listener.socket.as_fd(), port.door.as_ref()?.as_fd()]));
         pair.into_iter().flatten().collect()
     }
 
@@ -131,7 +131,7 @@ impl Succession {
         address: &ListenAddress,
         take_over: bool,
     ) -> Result<(), BindError> {
-        let deadline = Instant::now() + RELEASE_PATIENCE;
+        let deadline = Instant::now() + RELEASE_TIMEOUT;
         loop {
             match self.try_acquire(address, take_over).await {
                 Err(error) if error.is_in_use() && Instant::now() < deadline => {

@@ -35,12 +35,12 @@ pub async fn rehearse(config: &Config, predecessor: &mut Channel) -> Result<(), 
     config.sentinel.role = Role::Observer;
     if let Some(path) = config.sentinel.state_file.take() {
         let path = fs::canonicalize(&path).unwrap_or(path);
-        if let Some(state) = fs::read(&path).ok().and_then(|it| State::decode(&it).ok()) {
+        if let Some(state) = fs::read(&path).ok().and_then(|bytes| State::decode(&bytes).ok()) {
             add_seeds(&mut config, state);
         }
         let directory = path.parent().unwrap_or(&path);
         access(directory, Access::WRITE_OK)
-            .map_err(|it| Unfit::StateFile(path.clone(), it.into()))?;
+            .map_err(|error| Unfit::StateFile(path.clone(), error.into()))?;
     }
     let started = start_control_plane(&config, None).await;
     let (groups, sentinel) = started.expect("it has neither a port nor a file");

@@ -2,40 +2,34 @@
 
 use std::cell::Cell;
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 use std::{fs, io};
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
-use tokio::task::{JoinHandle, LocalSet, spawn_local};
+use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::sleep;
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
 use super::descriptors;
 use super::handover::{Channel, Request};
-use super::log::{Destination, Log};
+use super::launch::Signals;
+use super::log::Log;
 use super::ports::{BindError, Ports, Succession};
 use super::secret_watch::SecretWatch;
 use super::source::Source;
 use super::succession::{self, Visit};
 use crate::admin::{self, Group, Watched};
 use crate::cluster::Follower;
-use crate::config::{Config, GroupKind, GroupSettings, Listen, Loaded};
+use crate::config::{Config, GroupKind, GroupSettings, Listen};
 use crate::frontend::{Service, Workers};
 use crate::net::{ACCEPT_BACK_OFF, ListenAddress};
 use crate::routing;
 use crate::sentinel::{self, Attachments, PortRequest, Sentinel};
 
-pub struct Options {
-    pub config_path: PathBuf,
-    pub take_over: bool,
-}
-
 #[derive(Debug, thiserror::Error)]
-enum StartError {
+pub(super) enum StartError {
     #[error(transparent)]
     Bind(#[from] BindError),
     #[error(transparent)]
@@ -44,85 +38,6 @@ enum StartError {
     Unfit(#[from] succession::Unfit),
     #[error("cannot start: {0}")]
     Io(#[from] io::Error),
-}
-
-pub(super) struct Launch<'a> {
-    pub source: Source,
-    pub config: Config,
-    pub warnings: Vec<String>,
-    pub log: Destination,
-    pub take_over: bool,
-    /// Told once that the process serves, or why it cannot.
-    pub report: &'a dyn Fn(Result<(), &str>),
-}
-
-/// Runs from a `proxy.toml` until a signal or a successor stops it. Returns whether it could
-/// start; the log says why not.
-pub fn run(Options { config_path: path, take_over }: Options, loaded: Loaded) -> io::Result<bool> {
-    let Loaded { config, warnings, file, secret_files, .. } = loaded;
-    let (source, warnings) =
-        (Source::Toml { path, file, secret_files }, warnings.messages().collect());
-    launch(Launch {
-        source,
-        config,
-        warnings,
-        log: Destination::Stderr,
-        take_over,
-        report: &|_| {},
-    })
-}
-
-pub(super) fn launch(launch: Launch<'_>) -> io::Result<bool> {
-    let Launch { source, config, warnings, log, take_over, report } = launch;
-    exit_on_panic();
-    let log = Rc::new(Log::start(config.log, log)?);
-    warnings.iter().for_each(|warning| warn!("{warning}"));
-    descriptors::raise_limit();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let served = LocalSet::new().block_on(&runtime, async {
-        let signals = Signals::install()?;
-        let (requests, from_port) = mpsc::channel(1);
-        let supervisor =
-            Supervisor::start(source, config, take_over, Rc::clone(&log), requests).await?;
-        report(Ok(()));
-        supervisor.serve(signals, from_port).await;
-        Ok::<(), StartError>(())
-    });
-    // A stalled resolver must not keep the process alive.
-    runtime.shutdown_background();
-    if let Err(error) = &served {
-        error!("{error}");
-        report(Err(&error.to_string()));
-    }
-    Ok(served.is_ok())
-}
-
-/// A process that lost a thread would go on passing health checks.
-fn exit_on_panic() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
-    }));
-}
-
-struct Signals {
-    hangup: Signal,
-    terminate: Signal,
-    interrupt: Signal,
-    /// Caught, so that a write past `ulimit -f` fails as on a full disk instead of killing us.
-    _file_too_large: Signal,
-}
-
-impl Signals {
-    fn install() -> io::Result<Self> {
-        Ok(Self {
-            hangup: signal(SignalKind::hangup())?,
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            _file_too_large: signal(rustix::process::Signal::XFSZ.as_raw().into())?,
-        })
-    }
 }
 
 pub(super) struct Supervisor {
@@ -138,7 +53,7 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
-    async fn start(
+    pub async fn start(
         source: Source,
         config: Config,
         take_over: bool,
@@ -225,7 +140,7 @@ impl Supervisor {
         self.watched.workers.apply(services, limits, self.config.protected_mode);
     }
 
-    async fn serve(mut self, mut signals: Signals, mut from_port: mpsc::Receiver<PortRequest>) {
+    pub async fn serve(mut self, mut signals: Signals, mut from_port: mpsc::Receiver<PortRequest>) {
         let (visits, mut requests) = mpsc::channel(1);
         loop {
             tokio::select! {

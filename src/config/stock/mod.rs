@@ -10,6 +10,7 @@ mod listeners;
 mod master;
 mod rewrite;
 mod settings;
+mod values;
 
 use std::path::PathBuf;
 

@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use self::arguments::{Arguments, Request};
 use self::service::Service;
+use super::launch::{Launch, launch};
 use super::log::Destination;
 use super::source::{ConfSource, Source};
-use super::supervisor::{Launch, launch};
 use crate::config::Problems;
 use crate::config::stock::{Remarks, SentinelConf};
 use crate::sentinel::ConfFile;
