@@ -94,7 +94,7 @@ fn of_service(group: &GroupView) -> Option<Problem> {
     }
 }
 
-fn of_node(role: &str, node: &NodeStatus) -> Option<Problem> {
+pub fn of_node(role: &str, node: &NodeStatus) -> Option<Problem> {
     let trouble = node.trouble.clone().or_else(|| of_node_state(&node.state))?;
     Some(degraded(format!("{role} {}", node.address), trouble))
 }

@@ -104,7 +104,7 @@ impl Supervisor {
         let mut this =
             Self { source, secret_watch, config, log, ports, watched, admin: None, drain: None };
         this.serve_groups();
-        spawn_local(admin::log_gates(Rc::downgrade(&this.watched)));
+        spawn_local(admin::log_problems(Rc::downgrade(&this.watched)));
         if let Some(predecessor) = &mut predecessor {
             succession::await_workers(&this.watched).await;
             let _ = predecessor.ask(&Request::Drain).await;

@@ -86,6 +86,14 @@ fn a_failed_handshake_is_explained() {
 }
 
 #[test]
+fn a_replica_that_cannot_log_in_to_its_master_is_explained() {
+    let fleet = Fleet::builder().password("word").peers(1).start();
+    fleet.nodes[1].call("CONFIG SET masterauth other");
+    fleet.nodes[1].call("CLIENT KILL TYPE master");
+    assert_explained(&fleet.peers[0], "`masterauth`");
+}
+
+#[test]
 fn a_failover_that_would_fail_is_foretold() {
     let fleet = Fleet::builder().replicas(1).peers(1).start();
     let proxy = &fleet.peers[0];

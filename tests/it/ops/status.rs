@@ -113,7 +113,7 @@ fn without_stale_reads_a_proxy_is_not_ready_without_its_lease() {
     strict.wait_for_log("writes wait: the write lease has run out. Fix: ");
     witnesses.iter().for_each(|witness| witness.thaw());
     strict.wait_ready();
-    strict.wait_for_log("writes pass again");
+    strict.wait_for_log("the write gate is no longer closed");
 }
 
 #[test]
