@@ -32,7 +32,8 @@ pub struct Resolver {
 
 impl Default for Resolver {
     fn default() -> Self {
-        let lookup = |it: &Address| Ok((it.host.as_str(), it.port).to_socket_addrs()?.collect());
+        let lookup =
+            |name: &Address| Ok((name.host.as_str(), name.port).to_socket_addrs()?.collect());
         Self { names: Mutex::default(), lookup: Arc::new(lookup) }
     }
 }
@@ -55,10 +56,12 @@ impl Resolver {
     /// Each name has at most one look-up in flight, on a thread that nothing else waits for.
     fn refresh(&self, address: &Address) -> watch::Receiver<Outcome> {
         let mut names = lock(&self.names);
-        names.retain(|_, entry| entry.asked_at.is_none_or(|it| it.elapsed() < FORGET_AFTER));
+        names.retain(|_, entry| {
+            entry.asked_at.is_none_or(|asked_at| asked_at.elapsed() < FORGET_AFTER)
+        });
         let new = || Entry { outcome: Arc::default(), asked_at: None };
         let entry = names.entry(address.clone()).or_insert_with(new);
-        let is_due = entry.asked_at.is_none_or(|it| it.elapsed() >= SHORTEST_INTERVAL);
+        let is_due = entry.asked_at.is_none_or(|asked_at| asked_at.elapsed() >= SHORTEST_INTERVAL);
         if is_due {
             entry.asked_at = Some(Instant::now());
         }
@@ -95,7 +98,7 @@ mod tests {
         let lookup = move |_: &Address| lock(&next_answer).recv().map_err(io::Error::other);
         let resolver = Resolver { names: Mutex::default(), lookup: Arc::new(lookup) };
         let name = Address::new("db", 1);
-        let [first, second] = ["127.0.0.1:1", "127.0.0.2:1"].map(|it| it.parse().unwrap());
+        let [first, second] = ["127.0.0.1:1", "127.0.0.2:1"].map(|text| text.parse().unwrap());
 
         answers.send(vec![first]).unwrap();
         assert_eq!(resolver.resolve(&name).await.unwrap(), [first]);

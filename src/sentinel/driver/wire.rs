@@ -8,7 +8,7 @@ use crate::resp::{Frame, Info};
 use crate::sentinel::hello::{HELLO_CHANNEL, parse_address, parse_epoch};
 use crate::sentinel::id::VoterId;
 use crate::sentinel::monitor::{
-    Activity, NOWHERE, News, Order, Pong, Reply, Report, Request, Roster, Vote, VoterKind,
+    Activity, Lookup, NOWHERE, News, Order, Pong, Reply, Report, Request, Roster, Vote, VoterKind,
 };
 
 pub const NEWS_CHANNELS: [&str; 11] = [
@@ -55,12 +55,12 @@ pub fn encode(request: &Request, dialect: &Dialect, mut put: impl FnMut(&[&str])
             put(&["SENTINEL", "sentinels", name]);
             put(&["SENTINEL", "slaves", name]);
         }
-        Request::Report(master) => {
+        Request::Report(lookup) => {
             // In this order, each answer is at least as new as the one before it.
             put(&["SENTINEL", "master", name]);
             put(&["SENTINEL", "get-master-addr-by-name", name]);
             // No vote is ever granted in epoch 0, so this only reads the latest one.
-            master.iter().for_each(|master| ask_vote(&mut put, master, 0));
+            lookup.iter().for_each(|lookup| ask_vote(&mut put, &lookup.asked_as, 0));
         }
         Request::Vote { master, epoch } => ask_vote(&mut put, master, *epoch),
     }
@@ -151,7 +151,7 @@ pub fn names(masters: &Frame) -> Vec<String> {
     elements(masters).iter().filter_map(|record| field(record, "name")).map(quote).collect()
 }
 
-fn report(asked: Option<&Address>, frames: &[Frame]) -> Option<Report> {
+fn report(asked: Option<&Lookup>, frames: &[Frame]) -> Option<Report> {
     let record = &frames[0];
     let [host, port] = elements(&frames[1]) else { return None };
     let (master, filed_under) = (parse_address(text(host)?, text(port)?)?, address_in(record)?);
@@ -164,7 +164,11 @@ fn report(asked: Option<&Address>, frames: &[Frame]) -> Option<Report> {
         Some("peer") => VoterKind::Peer,
         Some(_) => VoterKind::Observer,
     };
-    let opinion = frames.get(2).filter(|_| asked == Some(&filed_under)).and_then(opinion);
+    let asked = asked.filter(|lookup| lookup.filed_under == filed_under);
+    let opinion = asked.and(frames.get(2)).and_then(opinion);
+    // It may not know its master by that IP address, and would then say that it is up.
+    let is_flagged =
+        asked.is_some_and(|lookup| lookup.asked_as != filed_under) && has_flag(record, "s_down");
     let listed_vote = || {
         let epoch = parse_epoch(field(record, "voted-leader-epoch")?)?;
         Some(Vote { epoch, candidate: field(record, "voted-leader")?.parse().ok() })
@@ -176,7 +180,7 @@ fn report(asked: Option<&Address>, frames: &[Frame]) -> Option<Report> {
         run_id: quote(field(record, "runid").filter(|_| is_current).unwrap_or_default()),
         config_epoch: parse_epoch(field(record, "config-epoch")?)?,
         is_forced: field(record, "forced").is_some(),
-        sees_down: is_current && opinion.is_some_and(|(sees_down, _)| sees_down),
+        sees_down: is_current && (is_flagged || opinion.is_some_and(|(sees_down, _)| sees_down)),
         silence: Duration::from_millis(silence.unwrap_or(0)),
         activity: match field(record, "failover-state") {
             _ if !has_flag(record, "failover_in_progress") => Activity::Idle,

@@ -28,7 +28,9 @@ pub fn foreign_seeds(fleet: &Fleet) -> Option<Trouble> {
     let is_foreign = fleet.master().is_some()
         && !seeds.iter().any(|seed| fleet.nodes.is_known_by(seed))
         && fleet.nodes.iter().any(|node| {
-            node.source() == Source::Seed && node.is_live() && node.kinship() != Kinship::Kin
+            node.source() == Source::Seed
+                && node.is_live()
+                && node.belonging().kinship() != Kinship::Kin
         });
     is_foreign.then(|| {
         Trouble::new(
@@ -71,7 +73,7 @@ pub fn watch(fleet: &mut Fleet, address: &Address, source: Source) -> Option<Nod
 /// Takes the node at `address` as a member, unless an operator has taken it out.
 pub fn enrol(fleet: &mut Fleet, address: &Address, source: Source) -> Option<NodeKey> {
     let node = watch(fleet, address, source)?;
-    if !fleet.nodes[node].has_left() {
+    if !fleet.nodes[node].belonging().has_left() {
         admit(fleet, node);
     }
     Some(node)
@@ -173,7 +175,7 @@ fn leads_elsewhere(fleet: &mut Fleet, node: NodeKey) -> bool {
 
 fn discover_through(fleet: &mut Fleet, key: NodeKey) {
     let node = &fleet.nodes[key];
-    if node.is_stranger() && fleet.is_master(key) {
+    if node.belonging().is_stranger() && fleet.is_master(key) {
         return;
     }
     let is_open = fleet.master().is_none() || fleet.is_master(key);
@@ -229,12 +231,12 @@ fn merge_twin_of(fleet: &mut Fleet, key: NodeKey) {
 /// Forgets the nodes that an operator has taken out, once they no longer replicate.
 pub fn see_off(fleet: &mut Fleet) {
     let is_due = |node: &&Node| {
-        (node.is_leaving() && (node.is_down() || !fleet.follows_master(node)))
-            || (node.has_left() && node.is_down())
+        (node.belonging().is_leaving() && (node.is_down() || !fleet.follows_master(node)))
+            || (node.belonging().has_left() && node.is_down())
     };
     let Some(node) = fleet.nodes.iter().find(is_due) else { return };
     let key = node.key();
-    if node.has_left() {
+    if node.belonging().has_left() {
         fleet.nodes.remove(&mut fleet.cx, key);
     } else {
         fleet.cx.warn(format!("replica {} has left the group", node.address()));

@@ -48,7 +48,7 @@ fn is_readable(fleet: &Fleet, node: &Node, master: &Node) -> bool {
     if node.info().loading
         || node.is_down()
         || node.endpoint().is_unreachable()
-        || node.is_stranger()
+        || node.belonging().is_stranger()
     {
         false
     } else if node.is_linked() {
@@ -61,7 +61,7 @@ fn is_readable(fleet: &Fleet, node: &Node, master: &Node) -> bool {
             && node.key() != master.key()
             && (fleet.follows_master(node) || node.is_fenced())
             && node.has_synced()
-            && node.serves_stale_data()
+            && node.health().serves_stale_data()
             && node.memory() == Memory::Whole
             && !selection::is_stale(fleet, node)
     }

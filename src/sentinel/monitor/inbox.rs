@@ -90,6 +90,7 @@ fn on_link_event(
 }
 
 fn on_news(fleet: &mut Fleet, voter: VoterKey, news: News) {
+    fleet.voters[voter].on_may_have_voted();
     match news {
         // These name no group. A peer counts epochs for each, so they are mostly another's.
         News::NewEpoch(_) | News::Voted if fleet.voters[voter].is_peer() => {}

@@ -20,9 +20,10 @@ pub fn stranger_trouble() -> Trouble {
 /// Judges a node by its latest `INFO`.
 pub fn review(fleet: &mut Fleet, key: NodeKey) {
     let node = &fleet.nodes[key];
-    if node.kinship() != Kinship::Kin && !node.info().loading {
+    if node.belonging().kinship() != Kinship::Kin && !node.info().loading {
         let kinship = judge(fleet, node);
-        if kinship == Kinship::Stranger && node.kinship() != kinship && node.is_member() {
+        if kinship == Kinship::Stranger && node.belonging().kinship() != kinship && node.is_member()
+        {
             fleet.cx.warn(format!("{}: {}", node.address(), stranger_trouble()));
         }
         fleet.nodes[key].set_kinship(kinship);
@@ -36,7 +37,7 @@ pub fn review(fleet: &mut Fleet, key: NodeKey) {
         }
         None => false,
     };
-    if speaks_for_the_group && node.is_ours() {
+    if speaks_for_the_group && node.belonging().is_ours() {
         fleet.nodes.claim_history_of(key);
     }
 }
@@ -59,7 +60,7 @@ fn judge(fleet: &Fleet, node: &Node) -> Kinship {
     let has_other_replicas =
         !info.replicas.is_empty() && !info.replicas.iter().any(|at| is_known(&at.host, at.port));
     let is_set_up_otherwise =
-        has_other_replicas || (info.keys > 0 && node.has_another_config_file());
+        has_other_replicas || (info.keys > 0 && node.belonging().has_another_config_file(info));
     if fleet.is_master(node.key()) {
         // The epoch vouches for the first run that we see. `detector` judges a later one's data.
         let is_replaced = node.past().is_some() && is_set_up_otherwise;
@@ -75,7 +76,9 @@ fn judge(fleet: &Fleet, node: &Node) -> Kinship {
         None if is_set_up_otherwise => Kinship::Stranger,
         // An append-only file keeps no history, so a former master that returns from one shows
         // none. Left alone, it would stay a second master.
-        None if node.was_master() && (info.keys == 0 || info.previous_history.is_none()) => {
+        None if node.belonging().was_master()
+            && (info.keys == 0 || info.previous_history.is_none()) =>
+        {
             Kinship::Kin
         }
         // A replica from such a file, promoted by hand while the master is away.
@@ -86,7 +89,7 @@ fn judge(fleet: &Fleet, node: &Node) -> Kinship {
 }
 
 fn follows_one_of_ours(fleet: &Fleet, node: &Node) -> bool {
-    fleet.nodes.upstream_of(node).is_some_and(|upstream| match upstream.kinship() {
+    fleet.nodes.upstream_of(node).is_some_and(|upstream| match upstream.belonging().kinship() {
         _ if !upstream.is_member() => false,
         Kinship::Kin => true,
         Kinship::Unproven => !upstream.is_live(),
@@ -102,9 +105,12 @@ pub fn is_about_us(fleet: &Fleet, hello: &Hello) -> bool {
     let is_followed = |named: &Node| {
         let follows =
             |node: &Node| fleet.nodes.upstream_of(node).map(Node::key) == Some(named.key());
-        fleet.nodes.iter().any(|node| node.is_ours() && node.is_linked() && follows(node))
+        fleet
+            .nodes
+            .iter()
+            .any(|node| node.belonging().is_ours() && node.is_linked() && follows(node))
     };
-    let is_ours = |named: &Node| match named.kinship() {
+    let is_ours = |named: &Node| match named.belonging().kinship() {
         Kinship::Kin => true,
         Kinship::Unproven => named.is_member() || is_followed(named),
         Kinship::Stranger => is_followed(named),

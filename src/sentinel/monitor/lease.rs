@@ -81,7 +81,7 @@ pub fn is_another_busy(fleet: &Fleet) -> bool {
 pub fn may_be_claimed(fleet: &Fleet, node: &Node, master: &Node) -> bool {
     let is_unaccounted =
         |voter: &Voter| voter.confirmed_at().is_none_or(|time| time < node.placed_at());
-    node.is_ours()
+    node.belonging().is_ours()
         && fleet.cx.since(node.placed_at()) < HELLO_WAIT
         && node.claims_master()
         && fleet.nodes.lineage().descends(node.info(), master.history())
@@ -127,8 +127,10 @@ pub fn replicas_confirmed_at(fleet: &Fleet, master: &Node) -> Option<Instant> {
     for node in fleet.nodes.iter().filter(|node| node.key() != master.key()) {
         let is_related = || fleet.nodes.lineage().shared(node.info(), master.history()).is_some();
         let counts = node.may_be_member()
-            || (node.info_at().is_some() && !node.has_left() && (!node.is_live() || is_related()));
-        if counts && node.priority() > 0 && !node.is_stranger() {
+            || (node.info_at().is_some()
+                && !node.belonging().has_left()
+                && (!node.is_live() || is_related()));
+        if counts && node.priority() > 0 && !node.belonging().is_stranger() {
             let confirmed_at = node.info_at().filter(|_| fleet.follows_master(node))?;
             let stalled_since = node.stalled_since().filter(|_| is_doubted);
             oldest = oldest.min(confirmed_at).min(stalled_since.unwrap_or(confirmed_at));

@@ -140,12 +140,20 @@ pub enum Request {
     /// Makes a replica acknowledge its offset now, rather than within a second.
     Acknowledge,
     Roster,
-    /// The address is the one under which the voter is thought to know the master.
-    Report(Option<Address>),
+    Report(Option<Lookup>),
     Vote {
         master: Address,
         epoch: u64,
     },
+}
+
+/// How a voter is asked for its latest vote.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Lookup {
+    /// The address under which it is thought to know the master.
+    pub filed_under: Address,
+    /// The same, or the IP address that the name leads to.
+    pub asked_as: Address,
 }
 
 /// A command that changes a data node.

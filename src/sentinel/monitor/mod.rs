@@ -256,7 +256,7 @@ impl Monitor {
             }
         }
         for node in self.fleet.replicas() {
-            let is_live = node.is_live() && !node.is_stranger();
+            let is_live = node.is_live() && !node.belonging().is_stranger();
             let list = if is_live { &mut roster.live_replicas } else { &mut roster.dead_replicas };
             list.push(self.fleet.announced(node.key()));
         }

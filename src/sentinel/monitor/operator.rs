@@ -35,7 +35,7 @@ pub fn forget(fleet: &mut Fleet, whom: &str) -> Result<String, ForgetError> {
         format!("forgot voter {whom}: {}", describe_majority(fleet))
     } else {
         let key = find_replica(fleet, whom)?;
-        if !(fleet.nodes[key].is_down() || fleet.nodes[key].is_stranger()) {
+        if !(fleet.nodes[key].is_down() || fleet.nodes[key].belonging().is_stranger()) {
             return Err(ForgetError::Alive);
         }
         let node = fleet.nodes.remove(&mut fleet.cx, key);
@@ -50,11 +50,12 @@ pub fn forget(fleet: &mut Fleet, whom: &str) -> Result<String, ForgetError> {
 /// Takes a live replica out. It can acknowledge writes for as long as it is attached, so it
 /// counts until it has left.
 pub fn release(fleet: &mut Fleet, whom: &str) -> Result<String, ForgetError> {
-    let is_live_member = |&key: &NodeKey| fleet.nodes[key].is_ours() && !fleet.nodes[key].is_down();
+    let is_live_member =
+        |&key: &NodeKey| fleet.nodes[key].belonging().is_ours() && !fleet.nodes[key].is_down();
     let Some(key) = find_replica(fleet, whom).ok().filter(is_live_member) else {
         return forget(fleet, whom);
     };
-    fleet.nodes[key].begin_leaving();
+    fleet.nodes[key].belonging_mut().begin_leaving();
     fleet.voters.stop_inheriting_the_dead();
     let outcome = format!(
         "replica {whom} is no longer repointed or promoted. Repeat this on each peer, then detach \

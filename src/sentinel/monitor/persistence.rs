@@ -73,7 +73,11 @@ pub fn save_if_changed(fleet: &mut Fleet) {
         voters: voters.collect(),
         master_run: fleet.master().filter(|_| is_settled).and_then(Node::run),
         histories: fleet.nodes.lineage().ours().cloned().collect(),
-        former_masters: fleet.replicas().filter(|node| node.was_master()).map(address).collect(),
+        former_masters: fleet
+            .replicas()
+            .filter(|node| node.belonging().was_master())
+            .map(address)
+            .collect(),
         ..GroupState::default()
     };
     fleet.durable.save(&mut fleet.cx, members);

@@ -121,7 +121,11 @@ fn probe_voter(fleet: &mut Fleet, voter: VoterKey, is_round: bool) {
         fleet.voters[voter].endpoint_mut().send_hello(&mut fleet.cx, hello);
     }
     if fleet.voters[voter].endpoint_mut().take_probe(is_round) {
-        let request = Request::Report(mastership::address_known_to(fleet, voter));
+        let filed_under = mastership::address_known_to(fleet, voter);
+        let master = fleet.durable.master().map(|master| &fleet.nodes[master]);
+        let master =
+            master.and_then(|node| Some((&*node.info().run_id, node.endpoint().socket()?)));
+        let request = Request::Report(filed_under.map(|at| fleet.voters[voter].lookup(at, master)));
         fleet.voters[voter].endpoint_mut().probe(&mut fleet.cx, request);
     }
 }
@@ -130,15 +134,16 @@ fn probe_node(fleet: &mut Fleet, key: NodeKey, is_round: bool) {
     let (is_master, round) = (fleet.is_master(key), round(fleet));
     // Until a voter is known, any node may be where they are heard.
     let is_searching = fleet.voters.known().next().is_none() && !fleet.startup.has_listened();
-    let listens =
-        fleet.nodes[key].kinship() == Kinship::Kin || is_searching || fleet.master().is_none();
+    let listens = fleet.nodes[key].belonging().kinship() == Kinship::Kin
+        || is_searching
+        || fleet.master().is_none();
     let (node, cx) = (&mut fleet.nodes[key], &mut fleet.cx);
     let redial = match (is_master, node.is_down()) {
         (true, false) => MASTER_REDIAL,
         (true, true) => (4 * MASTER_REDIAL).min(round),
         (false, _) => round,
     };
-    let (announces, needs_ping) = (cx.is_peer() && node.is_ours(), node.needs_ping());
+    let (announces, needs_ping) = (cx.is_peer() && node.belonging().is_ours(), node.needs_ping());
     let endpoint = node.endpoint_mut();
     endpoint.keep_connected(cx, redial);
     if listens {

@@ -125,8 +125,10 @@ pub fn replicas(fleet: &Fleet, leadership: &Leadership, now: Instant) -> Vec<Rec
 
 fn replica(fleet: &Fleet, now: Instant, replica: &Node, is_chosen: bool) -> Record {
     let is_old = |since: &Instant| fleet.cx.since(*since) > fleet.cx.timing().down_after;
-    let down_since = replica.endpoint().down_since().or(replica.disk_error_since().filter(is_old));
-    let down_since = down_since.or(replica.is_stranger().then_some(replica.placed_at()));
+    let down_since =
+        replica.endpoint().down_since().or(replica.health().disk_error_since().filter(is_old));
+    let down_since =
+        down_since.or(replica.belonging().is_stranger().then_some(replica.placed_at()));
     let flags = [
         ("s_down", down_since.is_some()),
         ("slave", true),

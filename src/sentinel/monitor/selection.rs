@@ -122,8 +122,12 @@ pub fn successor<'a>(fleet: &'a Fleet, master: &Node) -> Option<&'a Node> {
         false => master.info().replication_id == *parent && master.info().offset <= *shared,
     };
     let is_sound = |node: &Node| node.is_live() && node.memory() == Memory::Whole;
-    (holds_all && node.is_ours() && node.claims_master() && is_sound(master) && is_sound(node))
-        .then_some(node)
+    (holds_all
+        && node.belonging().is_ours()
+        && node.claims_master()
+        && is_sound(master)
+        && is_sound(node))
+    .then_some(node)
 }
 
 /// Why `node` may not be promoted, whatever it holds.
@@ -131,9 +135,9 @@ pub fn bar(fleet: &Fleet, node: &Node) -> Option<&'static str> {
     let is_remote = |other: &Node| other.is_member() && !other.endpoint().is_loopback();
     if node.priority() == 0 {
         Some("its priority is 0")
-    } else if node.is_stranger() {
+    } else if node.belonging().is_stranger() {
         Some("it is not of this group")
-    } else if node.is_leaving() {
+    } else if node.belonging().is_leaving() {
         Some("it is being taken out")
     } else if node.source() == Source::Seed
         && node.endpoint().is_loopback()
@@ -176,16 +180,17 @@ impl<'a> Field<'a> {
     fn new(fleet: &'a Fleet, master: NodeKey, survey: Survey) -> Self {
         let is_strict = fences(fleet) && !survey.is_lenient;
         let is_witness = |node: &&Node| {
-            let is_fenced = |since| node.is_fenced() && node.has_saved_role_since(&fleet.cx, since);
+            let is_fenced =
+                |since| node.is_fenced() && node.orders().has_saved_role_since(&fleet.cx, since);
             // A master acknowledges nothing for another, so it needs no fence.
             let is_surveyed = |since| {
                 node.answered_since(since)
                     && (!is_strict || is_fenced(since) || node.info().is_master())
             };
-            node.is_ours()
+            node.belonging().is_ours()
                 && node.is_live()
                 && !node.info().loading
-                && node.disk_error_since().is_none()
+                && node.health().disk_error_since().is_none()
                 && !(survey.excludes_master && node.key() == master)
                 && survey.since.is_none_or(is_surveyed)
         };
@@ -226,7 +231,8 @@ impl<'a> Field<'a> {
 
     fn all_replicas_are_heard(&self) -> bool {
         let is_settled = |node: &Node| {
-            self.is_heard(node) || (!self.is_strict && (node.is_down() || node.is_stranger()))
+            self.is_heard(node)
+                || (!self.is_strict && (node.is_down() || node.belonging().is_stranger()))
         };
         self.fleet.replicas().all(is_settled)
     }
@@ -289,7 +295,7 @@ impl<'a> Field<'a> {
         };
         let merit = |&Witness { node, held, .. }: &Witness<'a>| {
             let is_promoted = node.info().replication_id != self.history;
-            let obeys = node.refusal().is_none();
+            let obeys = node.orders().refusal().is_none();
             (obeys, Reverse(node.priority()), held, is_promoted, Reverse(&node.info().run_id))
         };
         self.replicas().filter(is_fit).max_by_key(merit)
@@ -298,7 +304,7 @@ impl<'a> Field<'a> {
     /// No running replica has seen the master, so the fullest disk is all that there is. One that
     /// an operator has promoted by hand goes first: it may have taken writes since.
     fn after_power_cut(&self) -> Option<Witness<'a>> {
-        let is_hopeless = (self.master.is_down() || self.master.is_stranger())
+        let is_hopeless = (self.master.is_down() || self.master.belonging().is_stranger())
             && self.all_replicas_are_heard()
             && !self.replicas().any(|replica| replica.is_whole);
         let merit = |&Witness { node, held, .. }: &Witness<'a>| {

@@ -19,7 +19,7 @@ pub fn status(fleet: &Fleet, obstacle: Option<&str>, now: Instant, unix: Duratio
         !fleet.is_master(node.key())
             && (node.is_member()
                 || (node.info_at().is_some()
-                    && (node.source() == Source::Seed || !node.is_stranger())))
+                    && (node.source() == Source::Seed || !node.belonging().is_stranger())))
     };
     let usable_master = fleet.master().filter(|master| fleet.is_usable(master.key()));
     let shard = ShardStatus {
@@ -53,11 +53,11 @@ fn node_status(fleet: &Fleet, node: &Node) -> NodeStatus {
         _ if node.is_down() => "down",
         _ if !node.is_live() => "connecting",
         _ if node.info().loading => "loading",
-        _ if node.is_stranger() && node.is_member() => "stranger",
+        _ if node.belonging().is_stranger() && node.is_member() => "stranger",
         _ if is_master && fleet.detector.has_lost_data() => "lost its data",
-        _ if node.is_leaving() => "leaving",
-        _ if node.has_left() => "taken out",
-        _ if node.disk_error_since().is_some() => "disk error",
+        _ if node.belonging().is_leaving() => "leaving",
+        _ if node.belonging().has_left() => "taken out",
+        _ if node.health().disk_error_since().is_some() => "disk error",
         _ if node.info().is_shutting_down => "shutting down",
         _ if node.is_fenced() => "fenced",
         None if is_master && !mastership::is_contested(fleet) => "online",
@@ -77,7 +77,7 @@ fn node_status(fleet: &Fleet, node: &Node) -> NodeStatus {
         trouble: node
             .trouble()
             .cloned()
-            .or_else(|| node.is_stranger().then(kinship::stranger_trouble)),
+            .or_else(|| node.belonging().is_stranger().then(kinship::stranger_trouble)),
     }
 }
 
@@ -175,7 +175,7 @@ pub fn foresight(fleet: &Fleet) -> Option<Trouble> {
         master,
         Survey { since: None, excludes_master: true, is_lenient },
     ) {
-        Ok(chosen) if fleet.nodes[chosen].refusal().is_some() => {
+        Ok(chosen) if fleet.nodes[chosen].orders().refusal().is_some() => {
             fleet.nodes[chosen].trouble().cloned()
         }
         Ok(_) => None,

@@ -1,7 +1,9 @@
 //! A seed is only a way in: what is announced is the address that the fleet itself uses.
 
+use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::{fs, io, thread};
+use std::sync::mpsc;
+use std::{fs, thread};
 
 use super::*;
 use crate::support::{
@@ -51,29 +53,39 @@ fn a_name_with_every_nodes_address_is_three_seeds() {
     assert!(!nodes[1].is_master() && !nodes[2].is_master());
 }
 
-/// Hands each connection to the next server, as a Kubernetes Service does.
-fn balance(servers: Vec<SocketAddr>) -> SocketAddr {
+/// Hands each connection to the next server, as a Kubernetes Service does. Also returns all that
+/// is sent to them.
+fn balance(servers: Vec<SocketAddr>) -> (SocketAddr, mpsc::Receiver<String>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap();
-    let pump = |from: &TcpStream, to: &TcpStream| {
+    let (address, (tap, sent)) = (listener.local_addr().unwrap(), mpsc::channel());
+    let pump = |from: &TcpStream, to: &TcpStream, tap: Option<mpsc::Sender<String>>| {
         let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-        thread::spawn(move || (io::copy(&mut from, &mut to), to.shutdown(Shutdown::Both)));
+        thread::spawn(move || {
+            let mut buffer = [0; 16384];
+            while let Ok(length @ 1..) = from.read(&mut buffer)
+                && to.write_all(&buffer[..length]).is_ok()
+            {
+                let text = String::from_utf8_lossy(&buffer[..length]);
+                tap.iter().for_each(|tap| drop(tap.send(text.to_string())));
+            }
+            to.shutdown(Shutdown::Both)
+        });
     };
     thread::spawn(move || {
         for (client, server) in listener.incoming().flatten().zip(servers.iter().cycle()) {
             if let Ok(server) = TcpStream::connect(server) {
-                pump(&client, &server);
-                pump(&server, &client);
+                pump(&client, &server, Some(tap.clone()));
+                pump(&server, &client, None);
             }
         }
     });
-    address
+    (address, sent)
 }
 
 #[test]
 fn an_address_that_balances_is_no_node() {
     let mut fleet = Fleet::builder().start();
-    let service = balance(fleet.nodes.iter().map(Server::address).collect());
+    let (service, _) = balance(fleet.nodes.iter().map(Server::address).collect());
     fleet.peers = (0..3).map(|_| ProxyConfig::peer([service]).start()).collect();
     wait_acquainted(&fleet.peers);
     assert_one_master(&fleet.peers, &fleet.nodes[0], "before");
@@ -124,6 +136,26 @@ fn a_fleet_that_uses_names_keeps_them_while_a_voter_has_yet_to_answer() {
     assert_eq!(master_record(&proxy)["num-other-sentinels"], "1");
     assert_eq!(master_record(&proxy)["ip"], "localhost");
     assert_eq!(voter.call(["SENTINEL", "REPLICAS", MASTER_NAME])[0]["ip"], "localhost");
+}
+
+#[test]
+fn polls_do_not_make_a_stock_sentinel_resolve_a_name() {
+    let master = Server::start();
+    let mut sentinel = Sentinel::monitoring(master.address()).start();
+    sentinel.kill();
+    let (file, port) = (sentinel.path("sentinel.conf"), master.address().port());
+    let config = fs::read_to_string(&file).unwrap();
+    let config = config.replace(&format!("127.0.0.1 {port}"), &format!("localhost {port}"));
+    let names = "sentinel resolve-hostnames yes\nsentinel announce-hostnames yes\n";
+    fs::write(&file, config + names).unwrap();
+    sentinel.restart();
+
+    let (relay, sent) = balance(vec![sentinel.address()]);
+    let proxy = ProxyConfig::observer([]).sentinels([relay]).start();
+    let polls = sent.iter().filter(|text| text.contains("is-master-down-by-addr"));
+    let by_name: Vec<bool> = polls.take(20).map(|poll| poll.contains("localhost")).collect();
+    assert!(by_name.contains(&true) && by_name[12..] == [false; 8], "{by_name:?}");
+    assert_eq!(proxy.client().call("SET key 1"), "OK");
 }
 
 #[test]

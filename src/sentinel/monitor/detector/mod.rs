@@ -213,14 +213,14 @@ fn diagnose(fleet: &mut Fleet, master: NodeKey) -> Option<Failure> {
         limit => limit.min(down_after),
     };
     // Without a replica there is nothing to do but wait for it.
-    let loading_since = node.loading_since().filter(|_| fleet.replicas().next().is_some());
+    let loading_since = node.health().loading_since().filter(|_| fleet.replicas().next().is_some());
     if fleet.detector.has_lost_data() {
         Some(Failure::LostData)
     } else if has_abdicated {
         Some(Failure::Abdicated)
     } else if node.is_down() {
         Some(Failure::Silent)
-    } else if node.disk_error_since().is_some_and(|at| fleet.cx.reached(at + down_after)) {
+    } else if node.health().disk_error_since().is_some_and(|at| fleet.cx.reached(at + down_after)) {
         Some(Failure::DiskError)
     } else if loading_since.is_some_and(|at| fleet.cx.reached(at + loading_limit)) {
         Some(Failure::Loading)

@@ -101,7 +101,7 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
     };
     fleet.detector.standing = verdict;
     // A stranger gets no order.
-    if fleet.nodes[key].is_stranger() {
+    if fleet.nodes[key].belonging().is_stranger() {
         return keep_replicas_from(fleet, key);
     }
     let master = &mut fleet.nodes[key];
@@ -117,7 +117,7 @@ fn keep_replicas_from(fleet: &mut Fleet, master: NodeKey) {
     for key in fleet.nodes.keys() {
         let node = &fleet.nodes[key];
         if fleet.cx.is_peer()
-            && node.is_ours()
+            && node.belonging().is_ours()
             && !node.is_linked()
             && fleet.nodes.upstream_of(node).map(Node::key) == Some(master)
             && node.takes_orders(&fleet.cx, fleet.cx.timing().straggler)
@@ -146,12 +146,14 @@ fn awaits_replicas(fleet: &Fleet, master: &Node) -> bool {
 /// Whether `replica` holds data that `master` cannot prove to have.
 fn holds_more(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     let (lineage, is_strict) = (fleet.nodes.lineage(), fleet.cx.policy().is_strict());
-    if !replica.is_ours() || replica.info().replication_id == master.info().replication_id {
+    if !replica.belonging().is_ours()
+        || replica.info().replication_id == master.info().replication_id
+    {
         return false;
     }
     if is_emptied(fleet, replica, master)
         || has_begun_again(fleet, replica, master)
-        || (master.is_stranger() && replica.info().keys > 0)
+        || (master.belonging().is_stranger() && replica.info().keys > 0)
     {
         return true;
     }
@@ -174,8 +176,8 @@ fn holds_more(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
 fn is_emptied(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     let (theirs, its, lineage) = (replica.info(), master.info(), fleet.nodes.lineage());
     let has_outlasted_the_link = master.past().is_none()
-        && its.offset >= theirs.offset
-        && matches!(replica.link(), Some(UpstreamLink::Down(seconds)) if seconds < its.uptime);
+        && its.offset >= theirs.offset.max(1)
+        && matches!(replica.link(), Some(UpstreamLink::Down(seconds)) if seconds <= its.uptime);
     is_blank(its)
         && (fleet.cx.policy().is_strict() || (replica.is_live() && fleet.follows_master(replica)))
         && theirs.keys > 0

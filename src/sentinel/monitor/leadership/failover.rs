@@ -47,8 +47,8 @@ pub fn survey(fleet: &mut Fleet, attempt: &mut Attempt) -> Step {
             events::about_node(fleet, "+selected-slave", chosen);
             // It may still be serving its own clients, or wake up and do so.
             if chosen != master
-                && fleet.nodes[master].is_ours()
-                && (is_requested || fleet.nodes[master].disk_error_since().is_some())
+                && fleet.nodes[master].belonging().is_ours()
+                && (is_requested || fleet.nodes[master].health().disk_error_since().is_some())
             {
                 fleet.nodes[master].order(&mut fleet.cx, Order::Fence);
             }
@@ -66,8 +66,8 @@ fn fence_replicas(fleet: &mut Fleet, attempt: &Attempt) {
     for node in fleet.nodes.iter_mut() {
         let is_done = node.is_fenced()
             && node.answered_since(attempt.since)
-            && node.has_saved_role_since(&fleet.cx, attempt.since);
-        let is_replica = node.is_ours() && node.info().upstream.is_some();
+            && node.orders().has_saved_role_since(&fleet.cx, attempt.since);
+        let is_replica = node.belonging().is_ours() && node.info().upstream.is_some();
         if is_replica && !is_done && node.takes_orders(&fleet.cx, interval) {
             node.order_role(&mut fleet.cx, Order::Fence);
         }
@@ -118,7 +118,7 @@ pub fn promote(fleet: &mut Fleet, attempt: &Attempt) -> Step {
     };
     let (node, cx) = (&mut fleet.nodes[chosen], &mut fleet.cx);
     let is_promoted = node.answered_since(attempt.since) && node.info().is_master();
-    if is_promoted && node.has_saved_role_since(cx, attempt.since) {
+    if is_promoted && node.orders().has_saved_role_since(cx, attempt.since) {
         if attempt.has_paused {
             switchover::release_writers(fleet, attempt.master);
         }
@@ -127,7 +127,7 @@ pub fn promote(fleet: &mut Fleet, attempt: &Attempt) -> Step {
         fleet.timeline.mark(fleet.cx.now(), "promotion");
         return Step::Promoted(chosen);
     }
-    if let Some(refusal) = node.refusal() {
+    if let Some(refusal) = node.orders().refusal() {
         let reason = format!("{} refused to be promoted: {refusal}", node.address());
         return Step::Abort(TIMED_OUT, reason);
     }

@@ -237,7 +237,7 @@ fn find_target(fleet: &Fleet, to: Address, manner: Manner) -> Result<NodeKey, Sw
 
 /// It may only be stalled, or have lost a master that is dead.
 fn may_become_fit(fleet: &Fleet, node: &Node) -> bool {
-    node.is_ours()
+    node.belonging().is_ours()
         && !fleet.is_master(node.key())
         && !(node.is_down() || node.endpoint().is_unreachable())
         && node.info().upstream.is_some()

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::election;
 use crate::sentinel::monitor::context::Context;
 use crate::sentinel::monitor::fleet::Fleet;
-use crate::sentinel::monitor::members::{Node, NodeKey};
+use crate::sentinel::monitor::members::{Node, NodeKey, Orders};
 use crate::sentinel::monitor::messages::{Order, Request};
 use crate::sentinel::monitor::policy::{HELLO_WAIT, STAGGER, millis};
 use crate::sentinel::monitor::{events, lease};
@@ -48,7 +48,7 @@ pub fn may_reconfigure(fleet: &Fleet, since: Instant) -> bool {
 
 /// A replica that cannot write to its disk exits at its master's first write.
 pub fn may_move(node: &Node) -> bool {
-    node.is_managed() && node.disk_error_since().is_none()
+    node.belonging().is_managed() && node.health().disk_error_since().is_none()
 }
 
 impl Repairs {
@@ -77,7 +77,7 @@ impl Repairs {
 
     /// Unless the rewrite went with the order.
     fn rewrite_soon(&mut self, cx: &Context, node: NodeKey) {
-        if !Node::must_save_role(cx) {
+        if !Orders::must_save_role(cx) {
             self.of(node).rewrite_at = Some(cx.now() + REWRITE_DELAY);
         }
     }
@@ -96,7 +96,7 @@ impl Repairs {
     /// `is_idle`: no attempt of ours is under way.
     pub fn run(&mut self, fleet: &mut Fleet, is_idle: bool) {
         self.0.retain(|node, due| {
-            fleet.nodes.get(*node).is_some_and(|node| !node.is_stranger())
+            fleet.nodes.get(*node).is_some_and(|node| !node.belonging().is_stranger())
                 && *due != FollowUp::default()
         });
         for node in fleet.nodes.keys() {
@@ -147,7 +147,7 @@ impl FollowUp {
         let (is_master, epoch) = (fleet.is_master(key), fleet.durable.config_epoch());
         let all_know = fleet.voters.live_reports().all(|report| report.config_epoch >= epoch);
         let (node, cx) = (&mut fleet.nodes[key], &mut fleet.cx);
-        let is_ready = node.is_live() && node.is_ours();
+        let is_ready = node.is_live() && node.belonging().is_ours();
         if self.writable_at.take_if(|at| cx.reached(*at) && is_ready).is_some() {
             node.endpoint_mut().send(cx, Request::Order(Order::ReadOnly(false)));
             self.rewrite_at = Some(cx.now());

@@ -20,7 +20,8 @@ pub enum Progress {
 }
 
 pub fn begin(fleet: &Fleet, attempt: &mut Attempt, promoted: NodeKey) {
-    let others = fleet.nodes.iter().filter(|node| node.is_managed() && node.key() != promoted);
+    let others =
+        fleet.nodes.iter().filter(|node| node.belonging().is_managed() && node.key() != promoted);
     attempt.repointing = others.map(|node| (node.key(), Progress::Waiting)).collect();
 }
 

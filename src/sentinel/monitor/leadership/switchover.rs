@@ -24,9 +24,9 @@ pub fn flaw(fleet: &Fleet, node: &Node) -> Option<&'static str> {
         _ if fleet.is_master(node.key()) => Some("is the master already"),
         _ if !node.endpoint().is_prompt(&fleet.cx) => Some("does not answer"),
         _ if !node.is_linked() || !fleet.follows_master(node) => Some("is not in sync"),
-        _ if !node.is_ours() => Some("is not of this group"),
+        _ if !node.belonging().is_ours() => Some("is not of this group"),
         _ if node.priority() == 0 => Some("has priority 0"),
-        _ if node.disk_error_since().is_some() => Some("cannot write to its disk"),
+        _ if node.health().disk_error_since().is_some() => Some("cannot write to its disk"),
         _ => selection::bar(fleet, node).map(|_| "may not be promoted"),
     }
 }
@@ -95,7 +95,7 @@ pub fn demote(fleet: &mut Fleet, attempt: &mut Attempt, repairs: &mut Repairs) -
     let master = &fleet.nodes[attempt.master];
     if !(master.answered_since(attempt.since)
         && master.is_fenced()
-        && master.has_saved_role_since(&fleet.cx, attempt.since)
+        && master.orders().has_saved_role_since(&fleet.cx, attempt.since)
         && has_caught_up(fleet, attempt, target))
     {
         return Step::Wait;
@@ -135,7 +135,7 @@ fn target_or_else(fleet: &mut Fleet, attempt: &mut Attempt) -> Result<NodeKey, S
         return Err(failover::begin_survey(fleet, attempt));
     }
     let (limit, master) = (catch_up_time(&fleet.cx), &fleet.nodes[attempt.master]);
-    let reason = match (attempt.chosen_if_sound(fleet), master.refusal()) {
+    let reason = match (attempt.chosen_if_sound(fleet), master.orders().refusal()) {
         (None, _) => "the target was lost".to_owned(),
         (_, Some(refusal)) => format!("the master refused to hand over: {refusal}"),
         (Some(target), None) if !fleet.cx.reached(attempt.since + limit) => return Ok(target),
@@ -183,7 +183,7 @@ fn has_acknowledgements(fleet: &mut Fleet, master: NodeKey) -> bool {
 /// node is to go on. Our pause is left to run out, since ending it would end anyone else's too.
 pub fn put_back(fleet: &mut Fleet, attempt: &Attempt, stage: Stage) {
     let target = attempt.chosen().and_then(|target| fleet.nodes.get(target));
-    let was_refused = target.is_some_and(|target| target.refusal().is_some());
+    let was_refused = target.is_some_and(|target| target.orders().refusal().is_some());
     let is_undone = stage == Stage::Demoting || (stage == Stage::Promoting && was_refused);
     if is_undone && fleet.nodes.get(attempt.master).is_some_and(|master| master.past().is_none()) {
         fleet.nodes[attempt.master].order_role(&mut fleet.cx, Order::Promote);

@@ -1,11 +1,11 @@
 //! What is known about one data node.
 
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Endpoint, NodeKey};
+use super::naming::Naming;
+use super::{Belonging, Endpoint, Health, Kinship, NodeKey, Orders, Source};
 use crate::net::Address;
 use crate::report::{Target, Trouble};
 use crate::resp::{AttachedReplica, Info, ServerRole, Upstream, UpstreamLink};
@@ -15,40 +15,6 @@ use crate::sentinel::state::MasterRun;
 
 /// What a fenced node is told to follow. Nothing can listen on port 0.
 pub const NOWHERE: (&str, u16) = ("127.0.0.1", 0);
-
-const MOST_ALIASES: usize = 8;
-
-/// Who uses an address. The later kinds are the better ones to give out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Source {
-    /// Only our configuration. It is a way in, and may mean something else on another host.
-    Seed,
-    /// A replica, for its master.
-    Upstream,
-    /// The master, for a replica; or a voter.
-    Listing,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Membership {
-    /// It is watched, but never given an order.
-    Unknown,
-    /// The same, but it is in the configuration, so it may be a replica until it shows otherwise.
-    Presumed,
-    Member,
-    /// An operator is taking it out. It counts for as long as it replicates.
-    Leaving,
-    /// It was taken out, and comes back only by following the master again.
-    Left,
-}
-
-/// Whether the process that runs at a node's address is of this group.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kinship {
-    Unproven,
-    Kin,
-    Stranger,
-}
 
 /// Whether a node may have lost writes that it once acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,24 +30,16 @@ pub enum Memory {
 pub struct Node {
     key: NodeKey,
     endpoint: Endpoint,
-    source: Source,
-    /// We dial a host name, and the fleet uses the IP address that it leads to.
-    is_known_by_ip: bool,
-    /// Other addresses at which the same process answered.
-    aliases: Vec<(Address, Source)>,
-    membership: Membership,
-    kinship: Kinship,
-    /// The file that it was started from, when it was last known to be ours.
-    config_file: Option<String>,
-    /// It has been the group's master, so its own file may still say that it is one.
-    was_master: bool,
+    naming: Naming,
+    belonging: Belonging,
+    health: Health,
+    orders: Orders,
     /// The run that it was in according to the state file, until it has answered.
     recalled: Option<MasterRun>,
     /// Empty until it has answered.
     info: Box<Info>,
-    /// When the probe was sent that `info` answers, and where to.
+    /// When the probe was sent that `info` answers.
     info_at: Option<Instant>,
-    info_from: Option<SocketAddr>,
     /// Its last `INFO` before a restart, until it has synced or been found intact.
     past: Option<Box<Info>>,
     memory: Memory,
@@ -91,25 +49,10 @@ pub struct Node {
     placed_at: Instant,
     /// Since when it has been behind the master without advancing.
     stalled_since: Option<Instant>,
-    /// Since when it has been loading, counting the silence that came before.
-    loading_since: Option<Instant>,
-    /// Since when it has been answering `MISCONF`.
-    disk_error: Option<(Instant, Trouble)>,
-    /// When the latest probe was sent that it answered with `BUSY`.
-    busy_at: Option<Instant>,
     /// The latest `INFO` that had every section, and when it was asked for.
     whole_info: Option<(Instant, Bytes)>,
-    /// It has shown that it answers reads while its link to the master is down.
-    serves_stale_data: bool,
     /// It was replaced as master, and has not answered since.
     is_deposed: bool,
-    ordered_at: Option<Instant>,
-    /// When the latest `CONFIG REWRITE` was sent that has succeeded, or that never will.
-    rewritten_at: Option<Instant>,
-    /// Why it refused its latest change of role.
-    refusal: Option<String>,
-    /// The latest order that it refused, until it obeys one like it.
-    denied: Option<(Order, Trouble)>,
 }
 
 impl Node {
@@ -117,32 +60,20 @@ impl Node {
         Self {
             key,
             endpoint: Endpoint::new(Target::Node, to, now),
-            source,
-            is_known_by_ip: false,
-            aliases: Vec::new(),
-            membership: Membership::Unknown,
-            kinship: Kinship::Unproven,
-            config_file: None,
-            was_master: false,
+            naming: Naming::new(source),
+            belonging: Belonging::default(),
+            health: Health::default(),
+            orders: Orders::default(),
             recalled: None,
             info: Box::default(),
             info_at: None,
-            info_from: None,
             past: None,
             memory: Memory::Whole,
             priority: Upstream::default().priority,
             placed_at: now,
             stalled_since: None,
-            loading_since: None,
-            disk_error: None,
-            busy_at: None,
             whole_info: None,
-            serves_stale_data: false,
             is_deposed: false,
-            ordered_at: None,
-            rewritten_at: None,
-            refusal: None,
-            denied: None,
         }
     }
 
@@ -156,6 +87,39 @@ impl Node {
 
     pub fn endpoint_mut(&mut self) -> &mut Endpoint {
         &mut self.endpoint
+    }
+
+    pub fn belonging(&self) -> &Belonging {
+        &self.belonging
+    }
+
+    pub fn belonging_mut(&mut self) -> &mut Belonging {
+        &mut self.belonging
+    }
+
+    pub fn health(&self) -> &Health {
+        &self.health
+    }
+
+    pub fn orders(&self) -> &Orders {
+        &self.orders
+    }
+
+    pub fn is_member(&self) -> bool {
+        self.belonging.is_member()
+    }
+
+    /// A member, or a seed that has never answered and so may be one.
+    pub fn may_be_member(&self) -> bool {
+        self.is_member() || (self.belonging.is_presumed() && self.info_at.is_none())
+    }
+
+    pub fn set_kinship(&mut self, kinship: Kinship) {
+        self.belonging.set_kinship(kinship, self.info_at.map(|_| &*self.info));
+    }
+
+    pub fn trouble(&self) -> Option<&Trouble> {
+        self.endpoint.trouble().or(self.health.trouble()).or(self.orders.trouble())
     }
 
     pub fn is_live(&self) -> bool {
@@ -180,8 +144,7 @@ impl Node {
 
     /// It is down, and not merely busy with a script that a client could still kill.
     pub fn is_unresponsive(&self, cx: &Context) -> bool {
-        let is_busy = self.busy_at.is_some_and(|at| cx.since(at) < cx.timing().link);
-        self.is_down() && !(is_busy && self.endpoint.has_answered())
+        self.is_down() && !(self.health.is_busy(cx) && self.endpoint.has_answered())
     }
 
     pub fn past(&self) -> Option<&Info> {
@@ -204,30 +167,8 @@ impl Node {
         self.stalled_since
     }
 
-    pub fn loading_since(&self) -> Option<Instant> {
-        self.loading_since
-    }
-
-    pub fn disk_error_since(&self) -> Option<Instant> {
-        self.disk_error.as_ref().map(|(since, _)| *since)
-    }
-
-    pub fn serves_stale_data(&self) -> bool {
-        self.serves_stale_data
-    }
-
     pub fn is_deposed(&self) -> bool {
         self.is_deposed
-    }
-
-    pub fn refusal(&self) -> Option<&str> {
-        self.refusal.as_deref()
-    }
-
-    pub fn trouble(&self) -> Option<&Trouble> {
-        let disk_error = self.disk_error.as_ref().map(|(_, trouble)| trouble);
-        let denied = self.denied.as_ref().map(|(_, trouble)| trouble);
-        self.endpoint.trouble().or(disk_error).or(denied)
     }
 
     /// The address that we dial.
@@ -237,147 +178,49 @@ impl Node {
 
     /// The address under which the fleet knows it, or the best that we have.
     pub fn fleet_address(&self) -> Address {
-        let by_ip = self.endpoint.socket().filter(|_| self.is_known_by_ip);
-        by_ip.map_or_else(|| self.address().clone(), Address::from)
+        self.naming.fleet_address(&self.endpoint)
     }
 
     pub fn source(&self) -> Source {
-        self.source
+        self.naming.source()
     }
 
-    /// By an address that others may mean it by. A seed that merely led here is none.
+    /// By an address that others may mean it by.
     pub fn is_at(&self, host: &str, port: u16) -> bool {
-        let is_meant = |(alias, source): &(Address, Source)| {
-            *source != Source::Seed && alias.port == port && alias.host == host
-        };
-        self.endpoint.is_at(host, port) || self.aliases.iter().any(is_meant)
+        self.endpoint.is_at(host, port) || self.naming.has_alias(host, port)
     }
 
     pub fn was_reached_by(&self, seed: &Address) -> bool {
-        self.is_at(&seed.host, seed.port) || self.aliases.iter().any(|(alias, _)| alias == seed)
+        self.is_at(&seed.host, seed.port) || self.naming.was_reached_by(seed)
     }
 
-    /// `source` uses `address`, at which this node is.
     pub(super) fn note_use(&mut self, address: &Address, source: Source) {
-        let is_dialled = address == self.address();
-        let is_name_unused = self.source == Source::Seed || self.is_known_by_ip;
-        if source != Source::Seed && is_dialled {
-            (self.source, self.is_known_by_ip) = (self.source.max(source), false);
-        } else if source != Source::Seed
-            && is_name_unused
-            && self.endpoint.is_at(&address.host, address.port)
-        {
-            (self.source, self.is_known_by_ip) = (self.source.max(source), true);
-        }
+        self.naming.note_use(&self.endpoint, address, source);
     }
 
     /// Takes over an entry that turned out to be the same process, and keeps the better address.
     pub(super) fn absorb(&mut self, cx: &mut Context, mut twin: Self) {
-        let is_same_socket = self.endpoint.socket() == twin.endpoint.socket();
-        let merit = |node: &Self| {
-            let is_name = node.address().literal().is_none();
-            let is_used = node.source != Source::Seed;
-            // A name can follow its node to a new IP address, so it is the one to dial.
-            let is_name_for_it = is_name && is_same_socket;
-            let is_public = !node.endpoint.is_loopback();
-            (is_name_for_it, is_used, is_public, node.source, is_name, node.is_live())
-        };
-        if merit(&twin) > merit(self) {
+        let own_merit = self.naming.merit(&self.endpoint, &twin.endpoint);
+        if twin.naming.merit(&twin.endpoint, &self.endpoint) > own_merit {
             std::mem::swap(&mut self.endpoint, &mut twin.endpoint);
-            std::mem::swap(&mut self.source, &mut twin.source);
-            std::mem::swap(&mut self.is_known_by_ip, &mut twin.is_known_by_ip);
-            self.info_from = self.endpoint.socket();
+            std::mem::swap(&mut self.naming, &mut twin.naming);
         }
         twin.endpoint.close(cx);
-        if twin.is_member() && !self.is_member() {
-            self.membership = twin.membership;
-        }
-        self.was_master |= twin.was_master;
-        let other = twin.fleet_address();
-        self.note_use(&other, twin.source);
-        twin.aliases.push((other, twin.source));
-        if twin.is_known_by_ip {
-            twin.aliases.push((twin.address().clone(), Source::Seed));
-        }
-        twin.aliases.retain(|(alias, _)| !self.is_at(&alias.host, alias.port));
-        self.aliases.splice(..0, twin.aliases);
-        self.aliases.truncate(MOST_ALIASES);
+        self.belonging.absorb(&twin.belonging);
+        self.naming.absorb(&self.endpoint, twin.naming, &twin.endpoint);
     }
 
-    /// Its address now leads to other processes too. Turns to one that led only to it, and says
-    /// whether there is any.
+    /// Its address now leads to other processes too. Returns whether it had another to turn to.
     pub(super) fn fall_back(&mut self, cx: &mut Context) -> bool {
-        let name = self.address().literal().is_none().then(|| self.address().host.clone());
-        let destination = match self.aliases.iter().position(|alias| alias.1 != Source::Seed) {
-            Some(index) => {
-                let (alias, source) = self.aliases.remove(index);
-                self.source = source;
-                Destination::from(alias)
-            }
-            None => match self.info_from.filter(|_| name.is_some()) {
-                Some(socket) => Destination { address: socket.into(), server_name: name },
-                None => return false,
-            },
-        };
-        self.is_known_by_ip = false;
+        let Some(destination) = self.naming.fall_back(&self.endpoint) else { return false };
         self.endpoint.move_to(cx, destination);
         true
     }
 
-    pub fn is_member(&self) -> bool {
-        matches!(self.membership, Membership::Member | Membership::Leaving)
-    }
-
-    /// A member, or a seed that has never answered and so may be one.
-    pub fn may_be_member(&self) -> bool {
-        self.is_member() || (self.membership == Membership::Presumed && self.info_at.is_none())
-    }
-
-    pub fn is_leaving(&self) -> bool {
-        self.membership == Membership::Leaving
-    }
-
-    pub fn has_left(&self) -> bool {
-        self.membership == Membership::Left
-    }
-
-    /// A member whose role is ours to change.
-    pub fn is_managed(&self) -> bool {
-        self.membership == Membership::Member && self.kinship == Kinship::Kin
-    }
-
-    /// A member, whose present run has shown that it is that member.
-    pub fn is_ours(&self) -> bool {
-        self.is_member() && self.kinship == Kinship::Kin
-    }
-
-    pub fn kinship(&self) -> Kinship {
-        self.kinship
-    }
-
-    pub fn is_stranger(&self) -> bool {
-        self.kinship == Kinship::Stranger
-    }
-
-    pub fn set_kinship(&mut self, kinship: Kinship) {
-        debug_assert!(self.kinship != Kinship::Kin || kinship == Kinship::Kin, "a run stays ours");
-        self.kinship = kinship;
-        if kinship == Kinship::Kin && self.info_at.is_some() {
-            self.config_file = Some(self.info.config_file.clone());
-        }
-    }
-
-    pub fn has_another_config_file(&self) -> bool {
-        self.config_file.as_ref().is_some_and(|known| *known != self.info.config_file)
-    }
-
-    pub fn was_master(&self) -> bool {
-        self.was_master
-    }
-
     /// From the state file. `run` is given for the present master.
     pub fn recall_as_master(&mut self, run: Option<MasterRun>) {
-        (self.was_master, self.recalled) = (true, run);
+        self.belonging.note_mastership();
+        self.recalled = run;
     }
 
     /// The run that it was in when it was last fit to serve.
@@ -385,25 +228,6 @@ impl Node {
         let info = self.past().unwrap_or(&self.info);
         let (run_id, replication_id) = (info.run_id.clone(), info.replication_id.clone());
         self.info_at.map(|_| MasterRun { run_id, replication_id }).or_else(|| self.recalled.clone())
-    }
-
-    pub(super) fn presume_member(&mut self) {
-        if self.membership == Membership::Unknown {
-            self.membership = Membership::Presumed;
-        }
-    }
-
-    pub(super) fn admit(&mut self) {
-        self.membership = Membership::Member;
-    }
-
-    pub fn begin_leaving(&mut self) {
-        self.membership = Membership::Leaving;
-    }
-
-    pub(super) fn finish_leaving(&mut self) {
-        debug_assert!(self.is_leaving());
-        self.membership = Membership::Left;
     }
 
     pub fn claims_master(&self) -> bool {
@@ -445,40 +269,26 @@ impl Node {
     pub fn order(&mut self, cx: &mut Context, order: Order) {
         self.endpoint.send(cx, Request::Order(order));
         self.endpoint.want_probe();
-        (self.ordered_at, self.refusal) = (Some(cx.now()), None);
+        self.orders.on_sent(cx.now());
     }
 
     /// With `ack-replicas`, a change of role must outlive a restart before anything relies on it.
     pub fn order_role(&mut self, cx: &mut Context, order: Order) {
         self.order(cx, order);
-        if Self::must_save_role(cx) {
+        if Orders::must_save_role(cx) {
             self.endpoint.send(cx, Request::Order(Order::RewriteConfig));
         }
-    }
-
-    /// Whether the role that it was given at `time` or later is as lasting as it has to be, or as
-    /// it can be.
-    pub fn has_saved_role_since(&self, cx: &Context, time: Instant) -> bool {
-        !Self::must_save_role(cx) || self.rewritten_at >= Some(time)
-    }
-
-    pub fn must_save_role(cx: &Context) -> bool {
-        #[cfg(test)]
-        if cx.sabotage == Some(crate::sentinel::monitor::Sabotage::SkipRewrite) {
-            return false;
-        }
-        cx.policy().is_strict()
     }
 
     /// Whether an order may be sent, because the last has had its chance to work.
     pub fn takes_orders(&self, cx: &Context, interval: Duration) -> bool {
         let is_spent = |sent_at| self.answered_since(sent_at) && cx.since(sent_at) >= interval;
-        self.is_live() && !self.info.loading && self.ordered_at.is_none_or(is_spent)
+        self.is_live() && !self.info.loading && self.orders.latest_at().is_none_or(is_spent)
     }
 
     /// Lets the next order leave at once, and asks what has become of the earlier ones.
     pub fn forget_orders(&mut self) {
-        self.ordered_at = None;
+        self.orders.forget_latest();
         self.endpoint.want_probe();
     }
 
@@ -489,49 +299,23 @@ impl Node {
         order: Order,
         error: Option<String>,
     ) {
-        let is_rewrite = order == Order::RewriteConfig;
-        if is_rewrite && error.as_ref().is_none_or(|error| order.trouble(error).is_some()) {
-            self.rewritten_at = Some(sent_at);
+        match error {
+            None => self.orders.on_obeyed(sent_at, &order),
+            Some(error) => {
+                self.orders.on_refused(cx, self.endpoint.address(), sent_at, order, error)
+            }
         }
-        let Some(error) = error else {
-            self.denied.take_if(|(denied, _)| denied.command() == order.command());
-            return;
-        };
-        let Some(trouble) = order.trouble(&error) else { return };
-        if self.denied.as_ref().is_none_or(|(_, known)| *known != trouble) {
-            cx.warn(format!("{}: {trouble}", self.address()));
-        }
-        if order.changes_role() {
-            self.refusal = Some(error);
-        }
-        // Many servers run without a file. Only `ack-replicas` promises anything that needs one.
-        if is_rewrite && !cx.policy().is_strict() {
-            return;
-        }
-        if self.denied.as_ref().is_none_or(|(denied, _)| !denied.changes_role())
-            || order.changes_role()
-        {
-            self.denied = Some((order, trouble));
-        }
+    }
+
+    pub fn on_pong(&mut self, cx: &mut Context, pong: Pong) {
+        self.health.on_pong(cx, self.endpoint.address(), pong);
     }
 
     /// Only `PING` tells whether a disk error stops its writes, or a broken link its reads.
     pub fn needs_ping(&self) -> bool {
         self.info.save_failed
-            || self.disk_error.is_some()
+            || self.health.disk_error_since().is_some()
             || (self.has_synced() && !self.is_linked())
-    }
-
-    pub fn on_pong(&mut self, cx: &mut Context, pong: Pong) {
-        self.serves_stale_data = pong == Pong::Serving;
-        match pong {
-            Pong::DiskError(trouble) if self.disk_error.is_none() => {
-                cx.warn(format!("{}: {trouble}", self.address()));
-                self.disk_error = Some((cx.now(), trouble));
-            }
-            Pong::DiskError(_) => {}
-            Pong::Serving | Pong::NotServing => self.disk_error = None,
-        }
     }
 
     /// A script keeps it from answering.
@@ -539,9 +323,11 @@ impl Node {
         if self.endpoint.has_answered() {
             // The same process, whose role cannot change while a script runs. Saying so lets a
             // client connect through us to kill the script.
-            (self.info_at, self.busy_at) = (Some(sent_at), Some(sent_at));
+            self.info_at = Some(sent_at);
+            self.health.on_busy(sent_at);
         }
-        let is_first_since_down = self.is_down() && self.ordered_at < self.endpoint.silent_since();
+        let is_first_since_down =
+            self.is_down() && self.orders.latest_at() < self.endpoint.silent_since();
         if is_first_since_down && cx.is_peer() {
             self.order(cx, Order::KillScript);
         }
@@ -550,10 +336,9 @@ impl Node {
 
     /// Returns whether the node has restarted.
     pub(super) fn take_info(&mut self, now: Instant, sent_at: Instant, info: Box<Info>) -> bool {
-        let unserved_since = self.loading_since.or(self.endpoint.silent_since()).unwrap_or(now);
-        self.loading_since = info.loading.then_some(unserved_since);
+        self.health.on_info(info.loading, self.endpoint.silent_since().unwrap_or(now));
         self.endpoint.on_valid_answer();
-        (self.info_from, self.busy_at) = (self.endpoint.socket(), None);
+        self.naming.on_answer(&self.endpoint);
         if let Some(text) = &info.text {
             self.whole_info = Some((sent_at, text.clone()));
         }
@@ -583,11 +368,10 @@ impl Node {
         }
         if restarted {
             self.past.get_or_insert(old);
-            (self.kinship, self.rewritten_at) = (Kinship::Unproven, None);
-            // An IP address that it had before may be another node's now.
-            self.aliases
-                .retain(|(alias, source)| alias.literal().is_none() || *source == Source::Seed);
-            (self.disk_error, self.denied, self.serves_stale_data) = (None, None, false);
+            self.naming.on_new_run();
+            self.belonging.on_new_run();
+            self.health.on_new_run();
+            self.orders.on_new_run();
         }
         self.is_deposed = false;
         restarted
@@ -608,11 +392,12 @@ impl Node {
     }
 
     pub(super) fn become_master(&mut self) {
-        (self.is_deposed, self.past, self.was_master) = (false, None, true);
+        (self.is_deposed, self.past) = (false, None);
+        self.belonging.note_mastership();
         if self.is_live() {
             self.set_kinship(Kinship::Kin);
         } else {
-            self.kinship = Kinship::Unproven;
+            self.belonging.on_new_run();
             // What it was when we last saw it says nothing about what has been elected since.
             (self.info, self.info_at) = (Box::default(), None);
         }

@@ -93,7 +93,7 @@ impl Nodes {
     /// Watches a seed that is counted as a replica until it has shown what it is.
     pub fn presume(&mut self, now: Instant, seed: Destination) {
         if let Some(key) = self.watch(now, seed, Source::Seed) {
-            self[key].presume_member();
+            self[key].belonging_mut().presume_member();
         }
     }
 
@@ -101,14 +101,14 @@ impl Nodes {
     pub fn admit(&mut self, key: NodeKey) -> bool {
         let is_new = !self[key].is_member();
         if is_new {
-            self[key].admit();
+            self[key].belonging_mut().admit();
             self.has_changes = true;
         }
         is_new
     }
 
     pub fn let_go(&mut self, key: NodeKey) {
-        self[key].finish_leaving();
+        self[key].belonging_mut().finish_leaving();
         self.has_changes = true;
     }
 
@@ -163,7 +163,7 @@ impl Nodes {
     }
 
     pub fn on_new_master(&mut self, now: Instant, old: Option<NodeKey>, new: NodeKey) {
-        self[new].admit();
+        self[new].belonging_mut().admit();
         self[new].become_master();
         if let Some(old) = old.filter(|&old| old != new) {
             self.iter_mut().for_each(|node| node.on_switch(now, old, new));

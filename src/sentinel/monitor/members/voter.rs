@@ -1,5 +1,6 @@
 //! What is known about one other Sentinel.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::{Endpoint, VoterKey};
@@ -7,7 +8,7 @@ use crate::net::Address;
 use crate::report::Target;
 use crate::sentinel::id::VoterId;
 use crate::sentinel::monitor::context::Context;
-use crate::sentinel::monitor::messages::{Activity, Report, Request, Vote, VoterKind};
+use crate::sentinel::monitor::messages::{Activity, Lookup, Report, Request, Vote, VoterKind};
 use crate::sentinel::monitor::policy::millis;
 
 /// A probe that is merely on its way.
@@ -25,6 +26,17 @@ pub struct Rival {
     pub is_elected: bool,
 }
 
+/// Stock Sentinel resolves any name that it is asked about, and blocks meanwhile. So it is asked
+/// by IP address. If its resolver differs from ours, that shows no vote, and nothing says so.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Spelling {
+    ByIp,
+    /// Once, because it may have voted.
+    ByNameNext,
+    /// It has shown a vote by name that it did not show by IP address.
+    ByName,
+}
+
 #[derive(Debug)]
 pub struct Voter {
     key: VoterKey,
@@ -34,6 +46,7 @@ pub struct Voter {
     /// Who answered on the present link.
     answering_id: Option<VoterId>,
     is_identified: bool,
+    spelling: Spelling,
     report: Option<Report>,
     /// When the request was sent that `report` answers.
     report_at: Instant,
@@ -58,6 +71,7 @@ impl Voter {
             endpoint: Endpoint::new(Target::Voter, address.into(), now),
             answering_id: None,
             is_identified: false,
+            spelling: Spelling::ByNameNext,
             report: None,
             report_at: now,
             confirmed_at: None,
@@ -147,7 +161,29 @@ impl Voter {
 
     pub fn on_connected(&mut self, cx: &mut Context) {
         (self.asked_epoch, self.is_identified) = (0, false);
+        self.on_may_have_voted();
         self.endpoint.send(cx, Request::Roster);
+    }
+
+    pub fn on_may_have_voted(&mut self) {
+        if self.spelling == Spelling::ByIp {
+            self.spelling = Spelling::ByNameNext;
+        }
+    }
+
+    /// `master`: its run id, and the socket at which we reach it.
+    pub fn lookup(&mut self, filed_under: Address, master: Option<(&str, SocketAddr)>) -> Lookup {
+        let is_same_process = |(run_id, _): &(&str, SocketAddr)| {
+            self.report().is_some_and(|report| report.run_id == *run_id && report.vote.is_some())
+        };
+        let socket = master.filter(is_same_process).map(|(_, socket)| socket);
+        let by_ip = socket.filter(|_| {
+            self.spelling == Spelling::ByIp && self.is_stock() && filed_under.literal().is_none()
+        });
+        if self.spelling == Spelling::ByNameNext {
+            self.spelling = Spelling::ByIp;
+        }
+        Lookup { asked_as: by_ip.map_or_else(|| filed_under.clone(), Address::from), filed_under }
     }
 
     pub fn on_hello(&mut self, now: Instant, address: Address) {
@@ -168,7 +204,17 @@ impl Voter {
     }
 
     /// `vouches`: it names our master. Returns the vote that it had reported before.
-    pub fn take_report(&mut self, sent_at: Instant, report: Report, vouches: bool) -> Option<Vote> {
+    pub fn take_report(
+        &mut self,
+        sent_at: Instant,
+        mut report: Report,
+        vouches: bool,
+    ) -> Option<Vote> {
+        let old_vote = self.report().and_then(|old| old.vote);
+        let has_fallen = report.vote.zip(old_vote).is_some_and(|(new, old)| new.epoch < old.epoch);
+        if has_fallen && self.is_stock() && self.spelling != Spelling::ByName {
+            (self.spelling, report.vote) = (Spelling::ByName, None);
+        }
         let usual =
             if report.kind == VoterKind::Stock { USUAL_STOCK_SILENCE } else { USUAL_SILENCE };
         if !vouches || report.sees_down || report.activity.is_trying() {
@@ -181,7 +227,8 @@ impl Voter {
             self.endpoint.want_probe();
         }
         self.report_at = sent_at;
-        self.report.replace(report)?.vote
+        self.report = Some(report);
+        old_vote
     }
 
     pub fn was_asked_in(&self, epoch: u64) -> bool {
