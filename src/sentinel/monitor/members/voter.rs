@@ -30,11 +30,11 @@ pub struct Rival {
 /// by IP address. If its resolver differs from ours, that shows no vote, and nothing says so.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Spelling {
-    ByIp,
-    /// Once, because it may have voted.
-    ByNameNext,
+    Ip,
+    /// It may have voted since the last poll.
+    NameOnce,
     /// It has shown a vote by name that it did not show by IP address.
-    ByName,
+    Name,
 }
 
 #[derive(Debug)]
@@ -71,7 +71,7 @@ impl Voter {
             endpoint: Endpoint::new(Target::Voter, address.into(), now),
             answering_id: None,
             is_identified: false,
-            spelling: Spelling::ByNameNext,
+            spelling: Spelling::NameOnce,
             report: None,
             report_at: now,
             confirmed_at: None,
@@ -166,8 +166,8 @@ impl Voter {
     }
 
     pub fn on_may_have_voted(&mut self) {
-        if self.spelling == Spelling::ByIp {
-            self.spelling = Spelling::ByNameNext;
+        if self.spelling == Spelling::Ip {
+            self.spelling = Spelling::NameOnce;
         }
     }
 
@@ -178,10 +178,10 @@ impl Voter {
         };
         let socket = master.filter(is_same_process).map(|(_, socket)| socket);
         let by_ip = socket.filter(|_| {
-            self.spelling == Spelling::ByIp && self.is_stock() && filed_under.literal().is_none()
+            self.spelling == Spelling::Ip && self.is_stock() && filed_under.literal().is_none()
         });
-        if self.spelling == Spelling::ByNameNext {
-            self.spelling = Spelling::ByIp;
+        if self.spelling == Spelling::NameOnce {
+            self.spelling = Spelling::Ip;
         }
         Lookup { asked_as: by_ip.map_or_else(|| filed_under.clone(), Address::from), filed_under }
     }
@@ -212,8 +212,8 @@ impl Voter {
     ) -> Option<Vote> {
         let old_vote = self.report().and_then(|old| old.vote);
         let has_fallen = report.vote.zip(old_vote).is_some_and(|(new, old)| new.epoch < old.epoch);
-        if has_fallen && self.is_stock() && self.spelling != Spelling::ByName {
-            (self.spelling, report.vote) = (Spelling::ByName, None);
+        if has_fallen && self.is_stock() && self.spelling != Spelling::Name {
+            (self.spelling, report.vote) = (Spelling::Name, None);
         }
         let usual =
             if report.kind == VoterKind::Stock { USUAL_STOCK_SILENCE } else { USUAL_SILENCE };
