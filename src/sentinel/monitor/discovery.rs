@@ -35,7 +35,7 @@ pub fn foreign_seeds(fleet: &Fleet) -> Option<Trouble> {
     is_foreign.then(|| {
         Trouble::new(
             "none of `nodes` is known to be in this group, and its master stays",
-            "if the name now stands for other servers, restart without the state file, or use \
+            "give other servers another `name`; only if this group's are gone for good, use \
              `proxy switchover --force --to ADDR`",
         )
     })

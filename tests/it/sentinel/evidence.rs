@@ -52,6 +52,51 @@ fn a_replica_with_a_disk_error_is_passed_over_as_by_stock() {
 }
 
 #[test]
+fn replicas_are_filtered_and_ranked_as_by_stock() {
+    let builder = Fleet::builder().replicas(5).down_after(Duration::from_millis(500));
+    beside_stock(builder, |mut fleet| {
+        let [_, _barred, frozen, unlinked, unannounced, _plain] = &fleet.nodes[..] else {
+            unreachable!()
+        };
+        for (priority, replica) in fleet.nodes[1..].iter().enumerate() {
+            assert_eq!(replica.call(format!("CONFIG SET replica-priority {priority}")), "OK");
+        }
+        assert_eq!(unannounced.call("CONFIG SET replica-announced no"), "OK");
+        assert_eq!(unlinked.call("CONFIG SET masterauth wrong"), "OK");
+        unlinked.call("CLIENT KILL TYPE master");
+        frozen.freeze();
+        let mut voter = fleet.voter_clients().remove(0);
+        wait_until(
+            "the voter to know, and the link to be down for over ten times down-after",
+            || {
+                let replicas = voter.call(["SENTINEL", "REPLICAS", MASTER_NAME]);
+                let is_stale = |record: &Value| record["master-link-down-time"].int() > 8000;
+                replicas.items().len() == 4 && replicas.items().iter().any(is_stale)
+            },
+        );
+        fleet.nodes[0].kill();
+        assert_eq!(wait_replaced(&fleet), 4);
+    });
+}
+
+#[test]
+fn a_script_that_keeps_the_master_busy_is_killed_as_by_stock() {
+    beside_stock(Fleet::builder().replicas(0).node_config("lua-time-limit 50"), |fleet| {
+        let reply = fleet.nodes[0].call(["EVAL", "while true do end", "0"]);
+        assert!(format!("{reply:?}").contains("killed"), "{reply:?}");
+    });
+}
+
+#[test]
+#[ignore = "stock Sentinel waits 20 s"]
+fn long_a_master_that_has_become_a_replica_is_replaced_as_by_stock() {
+    beside_stock(Fleet::builder().down_after(Duration::from_secs(4)), |fleet| {
+        assert_eq!(fleet.nodes[0].call("REPLICAOF 127.0.0.1 1"), "OK");
+        wait_for("a master", || fleet.nodes.iter().position(Server::is_master));
+    });
+}
+
+#[test]
 fn a_replica_that_has_flushed_for_a_full_sync_is_passed_over() {
     let builder = Fleet::builder().flavor(Flavor::Valkey9).peers(1).down_after(QUICK);
     let mut fleet = builder.node_config("repl-backlog-size 16kb\nrdbcompression no").start();

@@ -328,7 +328,8 @@ impl Node {
         }
         let is_first_since_down =
             self.is_down() && self.orders.latest_at() < self.endpoint.silent_since();
-        if is_first_since_down && cx.is_peer() {
+        if is_first_since_down && cx.is_peer() && self.is_member() && !self.belonging.is_stranger()
+        {
             self.order(cx, Order::KillScript);
         }
         self.endpoint.on_invalid_answer(cx, trouble);
