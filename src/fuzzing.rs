@@ -48,7 +48,7 @@ pub fn requests(input: &[u8]) {
     assert_eq!(resp::command(&request.arguments().collect::<Vec<_>>()), request.bytes());
     let range = Keys::Range { first: 1, last: -2, step: 2, partial: false };
     for keys in [range, Keys::Counted { at: 2 }, Keys::Streams] {
-        assert_eq!(keys.of(request).count(), keys.positions(request).1);
+        assert_eq!(keys.stepped(request).count(), keys.positions(request).1);
     }
 }
 

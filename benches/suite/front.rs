@@ -89,7 +89,7 @@ impl Front {
     }
 
     /// User and system time so far, over all its threads.
-    pub fn processor_time(&self) -> Duration {
+    pub fn cpu_time(&self) -> Duration {
         let pid = match self.kind {
             Kind::Direct { pid } => pid,
             _ => self.process().expect("a process").pid(),

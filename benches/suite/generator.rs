@@ -19,14 +19,14 @@ const TICK: Duration = Duration::from_millis(1);
 /// Without a `rate`, each client sends its next request as soon as it has a reply.
 pub fn measure(front: &Front, load: &Load, rate: Option<u32>, span: Duration) -> Sample {
     let mut generator = Generator::connect(front, load);
-    let before = front.processor_time();
+    let before = front.cpu_time();
     let started = Instant::now();
     let mut latencies = match rate {
         Some(rate) => generator.run_paced(rate, span),
         None => generator.run_closed(span),
     };
     let elapsed = started.elapsed();
-    let spent = front.processor_time() - before;
+    let spent = front.cpu_time() - before;
     let count = latencies.len() as f64;
     Sample {
         requests_per_second: count / elapsed.as_secs_f64(),

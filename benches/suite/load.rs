@@ -32,7 +32,7 @@ pub struct Sample {
     pub requests_per_second: f64,
     pub p50_micros: f64,
     pub p99_micros: f64,
-    /// The front's processor time per request.
+    /// The front's CPU time per request.
     pub cost_micros: f64,
 }
 
@@ -84,9 +84,9 @@ impl Load {
             Driver::RedisBenchmark { tests, depth, requests } => {
                 // A partial batch would be sent whole but not counted.
                 let requests = requests.next_multiple_of(self.clients * depth);
-                let before = front.processor_time();
+                let before = front.cpu_time();
                 let rows = self.redis_benchmark(front.address, tests, depth, requests);
-                let spent = front.processor_time() - before;
+                let spent = front.cpu_time() - before;
                 let count = rows.len() as f64;
                 Sample {
                     requests_per_second: count / rows.iter().map(|r| 1.0 / r.rate).sum::<f64>(),

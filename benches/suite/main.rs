@@ -9,10 +9,12 @@ mod load;
 mod report;
 mod results;
 
+mod apps;
 mod cluster;
 mod durability;
 mod failover;
 mod memory;
+mod rest;
 mod soak;
 mod speed;
 
@@ -22,12 +24,16 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "scripts/bench")]
 enum Benchmark {
-    /// Requests per second, latency and processor time, beside HAProxy and twemproxy
+    /// Requests per second, latency and CPU time, beside HAProxy and twemproxy
     Speed(speed::Options),
+    /// Transactions, job queues and short connections, with the server's CPU time too
+    Apps(results::Rounds),
     /// Memory for idle clients, and for one that never reads
     Memory,
     /// The outage in a crash, beside stock Sentinel, and the pause in a switchover
     Failover(failover::Options),
+    /// CPU time while no client writes, beside stock Sentinel, and many failovers at once
+    Rest(rest::Options),
     /// What ack-replicas and the write lease cost
     Durability(results::Rounds),
     /// Three shards, beside twemproxy over three servers, and table swaps with a thousand
@@ -46,8 +52,10 @@ fn main() {
     report::print_machine();
     match benchmark {
         Benchmark::Speed(options) => speed::run(&options),
+        Benchmark::Apps(rounds) => apps::run(&rounds),
         Benchmark::Memory => memory::run(),
         Benchmark::Failover(options) => failover::run(&options),
+        Benchmark::Rest(options) => rest::run(&options),
         Benchmark::Durability(rounds) => durability::run(&rounds),
         Benchmark::Cluster(rounds) => cluster::run(&rounds),
         Benchmark::Soak(options) => soak::run(&options),

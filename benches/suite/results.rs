@@ -51,6 +51,10 @@ pub struct Results {
 }
 
 impl Rounds {
+    pub fn count(&self) -> usize {
+        self.rounds.map_or(if self.quick { 3 } else { 5 }, usize::from)
+    }
+
     /// Runs each load on the fronts that `applies` pairs it with, and calls `settle` before each
     /// run. Every round starts with another front, so that none always follows the same one.
     pub fn run(
@@ -60,9 +64,9 @@ impl Rounds {
         applies: impl Fn(&Load, &Front) -> bool,
         settle: impl Fn(),
     ) -> Results {
-        let rounds = self.rounds.unwrap_or(if self.quick { 3 } else { 5 });
+        let rounds = self.count();
         let mut samples: HashMap<_, Vec<Sample>> = HashMap::new();
-        for round in 0..usize::from(rounds) {
+        for round in 0..rounds {
             for load in loads {
                 eprintln!("round {} of {rounds}: {}", round + 1, load.describe());
                 let load = load.shortened(if self.quick { 4 } else { 1 });

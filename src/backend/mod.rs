@@ -1,63 +1,123 @@
 //! One worker's connections to one group's nodes.
 //!
 //! A connection is a [`Link`]. It knows nothing of clients: each request comes with a tag `T`,
-//! which is handed back with the reply, or with the news that no reply will come.
+//! which is handed back exactly once, with the reply or with the news that none will come.
+//!
+//! - `links` owns the links, and takes each from connecting to closing.
+//! - `relief` replaces a shared link on which one request holds up the rest.
+//! - `receipts` proves which writes a new master lacks.
 
-mod lifecycle;
+mod arena;
 mod link;
+mod links;
+mod loan;
 mod pool;
 mod profile;
+mod receipts;
+mod relief;
 mod topology;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use mio::{Registry, Token};
-use slab::Slab;
+use mio::Token;
 
-pub use lifecycle::{Closed, Orphan};
-pub use link::{Asker, Link};
-pub use pool::{PoolId, Sharing, Unavailable};
-pub use profile::{Login, Profile};
-pub use topology::{NodeId, Topology};
+pub use self::arena::{Arena, Id, TOKEN_BITS};
+pub use self::link::{Digest, Inbound, Link, Next, Outbound, Reply, Shape, Unanswered};
+use self::links::Links;
+pub use self::links::{Closed, Event, Unavailable};
+pub use self::loan::{Claim, Loan};
+pub use self::pool::{Membership, PoolId, Sharing};
+pub use self::profile::{Credentials, Duty, Options, Profile};
+use self::receipts::Receipts;
+pub use self::receipts::{Proof, RECEIPT_CHANNEL, Receipt};
+use self::relief::Relief;
+pub use self::topology::{Fate, Loss, NodeId, Topology};
+use crate::config::{GroupKind, GroupSettings, Limits};
+use crate::net::{Poller, Readiness};
+use crate::routing::{HintKind, Routes};
 
-use self::pool::Pools;
-use crate::config::{GroupSettings, Limits};
-use crate::routing::Routes;
+/// Between two requests that the control plane look at a node whose fate is unknown.
+const HINT_PERIOD: Duration = Duration::from_millis(5);
 
+#[derive(Debug)]
+pub enum LinkKey {}
+pub type LinkId = Id<LinkKey>;
+
+#[derive(Debug)]
+pub enum ClientKey {}
+/// Whom a link is lent to. The backend only hands it back.
+pub type ClientId = Id<ClientKey>;
+
+/// What a poller's token names. The bits above [`Tokens::BITS`] say whose it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LinkId(u32);
+pub enum Source {
+    Client(usize),
+    Link(usize),
+    Witness(usize),
+    Listener(usize),
+}
 
-impl LinkId {
-    pub fn new(index: usize) -> Self {
-        Self(index as u32)
+/// The poller's tokens that belong to one group.
+#[derive(Clone, Copy, Debug)]
+pub struct Tokens(usize);
+
+impl Tokens {
+    pub const BITS: u32 = TOKEN_BITS + 2;
+
+    pub fn of_group(number: usize) -> Self {
+        Self(number << Self::BITS)
+    }
+
+    pub fn of(self, source: Source) -> Token {
+        let (kind, id) = match source {
+            Source::Client(id) => (0, id),
+            Source::Link(id) => (1, id),
+            Source::Witness(id) => (2, id),
+            Source::Listener(id) => (3, id),
+        };
+        Token(self.0 | kind << TOKEN_BITS | id)
     }
 
     #[inline]
-    fn index(self) -> usize {
-        self.0 as usize
+    pub fn source(token: Token) -> Source {
+        let id = token.0 & ((1 << TOKEN_BITS) - 1);
+        match token.0 >> TOKEN_BITS & 3 {
+            0 => Source::Client(id),
+            1 => Source::Link(id),
+            2 => Source::Witness(id),
+            _ => Source::Listener(id),
+        }
+    }
+
+    fn witness(self, id: usize) -> Token {
+        self.of(Source::Witness(id))
+    }
+}
+
+/// What the backend's parts all read.
+#[derive(Debug)]
+struct Environment {
+    settings: Arc<GroupSettings>,
+    limits: Limits,
+    poller: Poller,
+    tokens: Tokens,
+    /// When this turn of the loop began.
+    now: Instant,
+}
+
+impl Environment {
+    #[inline]
+    fn is_clustered(&self) -> bool {
+        matches!(self.settings.kind, GroupKind::Cluster)
     }
 }
 
 pub struct Backend<T> {
-    pub topology: Topology,
-    pub settings: Arc<GroupSettings>,
-    pub limits: Limits,
-    /// When this turn of the loop began.
-    pub now: Instant,
-    /// Set when a request that could not get a link should ask again.
-    pub has_news: bool,
-    links: Slab<Link<T>>,
-    pools: Pools,
-    /// Links with bytes to send.
-    unflushed: Vec<LinkId>,
-    /// Links that are not ready yet, or that are on their way out.
-    watched: Vec<LinkId>,
-    closed: VecDeque<Closed<T>>,
-    registry: Arc<Registry>,
-    /// A link's token is this plus its index.
-    first_token: Token,
+    links: Links<T>,
+    relief: Relief,
+    receipts: Receipts,
+    hinted_at: Instant,
 }
 
 impl<T> Backend<T> {
@@ -65,84 +125,128 @@ impl<T> Backend<T> {
         settings: Arc<GroupSettings>,
         limits: Limits,
         routes: Routes,
-        registry: Arc<Registry>,
-        first_token: Token,
+        (poller, tokens): (Poller, Tokens),
+        now: Instant,
     ) -> Self {
-        Self {
-            topology: Topology::new(routes),
-            settings,
-            limits,
-            now: Instant::now(),
-            has_news: false,
-            links: Slab::new(),
-            pools: Pools::default(),
-            unflushed: Vec::new(),
-            watched: Vec::new(),
-            closed: VecDeque::new(),
-            registry,
-            first_token,
-        }
+        let environment = Environment { settings, limits, poller, tokens, now };
+        let links = Links::new(environment, Topology::new(routes));
+        Self { links, relief: Relief::default(), receipts: Receipts::new(now), hinted_at: now }
     }
 
     #[inline]
-    pub fn link(&mut self, id: LinkId) -> &mut Link<T> {
-        &mut self.links[id.index()]
+    pub fn now(&self) -> Instant {
+        self.links.environment().now
     }
 
     #[inline]
-    pub fn find_link(&mut self, id: LinkId) -> Option<&mut Link<T>> {
-        self.links.get_mut(id.index())
-    }
-
-    /// Queues a request. Everything queued in one turn leaves in one write.
-    #[inline]
-    pub fn send(&mut self, id: LinkId, asker: Asker<T>, request: &[u8]) {
-        self.link(id).queue(asker, request);
-        self.flush_later(id);
-    }
-
-    /// Sends a command of our own. If it fails, the link is closed.
-    pub fn send_chore(&mut self, id: LinkId, command: &[impl AsRef<[u8]>]) {
-        self.send(id, Asker::Chore, &crate::resp::command(command));
+    pub fn settings(&self) -> &GroupSettings {
+        &self.links.environment().settings
     }
 
     #[inline]
-    pub fn flush_later(&mut self, id: LinkId) {
-        if !std::mem::replace(&mut self.link(id).unflushed, true) {
-            self.unflushed.push(id);
-        }
+    pub fn limits(&self) -> &Limits {
+        &self.links.environment().limits
     }
 
-    /// Asks that the replicas confirm the write just sent.
     #[inline]
-    pub fn require_acknowledgement(&mut self, id: LinkId) {
-        self.links[id.index()].require_acknowledgement(&self.settings);
+    pub fn is_clustered(&self) -> bool {
+        self.links.environment().is_clustered()
+    }
+
+    #[inline]
+    pub fn topology(&self) -> &Topology {
+        self.links.topology()
+    }
+
+    #[inline]
+    pub fn link(&self, id: LinkId) -> Option<&Link<T>> {
+        self.links.get(id)
+    }
+
+    #[inline]
+    pub fn links(&mut self) -> &mut Links<T> {
+        &mut self.links
     }
 
     /// Whether another turn is needed, even if nothing happens.
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.has_news || !self.unflushed.is_empty()
+        self.links.has_work()
     }
 
-    pub fn flush(&mut self) {
-        while let Some(id) = self.unflushed.pop() {
-            let Some(link) = self.links.get_mut(id.index()) else { continue };
-            link.unflushed = false;
-            link.last_used = self.now;
-            link.cover_writes(&self.settings);
-            // Replies that came before the failure are still worth reading; the read closes it.
-            if let Err(error) = link.flush()
-                && !link.is_ready()
-            {
-                self.fail(id, &error.to_string());
-            }
+    /// Whether [`Self::tick`] must not wait for the next event.
+    #[inline]
+    pub fn needs_timer(&self) -> bool {
+        self.links.needs_timer() || self.relief.is_at_work()
+    }
+
+    /// `id` must have been handed out, or found open, in this turn.
+    #[inline]
+    pub fn outbound(&mut self, id: LinkId) -> Outbound<'_, T> {
+        let (link, settings) = self.links.for_sending(id);
+        Outbound::new(link, &mut self.receipts, settings)
+    }
+
+    /// What became of the node of a link that closed. While that is unknown, the control plane is
+    /// asked to look.
+    pub fn fate(&mut self, loss: &Loss) -> Fate {
+        let (topology, now) = (self.links.topology(), self.now());
+        let fate = topology.fate(loss, now);
+        if fate == Fate::Unknown
+            && now >= self.hinted_at + HINT_PERIOD
+            && topology.knows(loss.node())
+        {
+            self.hinted_at = now;
+            topology.hint(loss.node(), HintKind::Connected);
+        }
+        fate
+    }
+
+    /// For a request that `link` has answered, as if the link had closed instead.
+    pub fn loss_of(&self, link: &Link<T>) -> Loss {
+        self.topology().loss(link.node(), self.now())
+    }
+
+    pub fn prove(&self, receipt: Receipt, loss: &Loss) -> Proof {
+        self.receipts.prove(receipt, loss, self.topology(), self.now())
+    }
+
+    /// A write is in doubt, and may need a proof soon.
+    pub fn note_doubt(&mut self) {
+        self.receipts.note_upset(self.now());
+    }
+
+    pub fn handle_witness(&mut self, token: usize, readiness: Readiness) {
+        self.receipts.note(token, readiness);
+        self.poll_witnesses();
+    }
+
+    /// Takes up the latest routing table.
+    pub fn refresh(&mut self) {
+        let began = self.topology().generation_began();
+        self.links.refresh();
+        if self.topology().generation_began() != began {
+            self.note_doubt();
+            self.poll_witnesses();
         }
     }
 
-    /// How many links are shared, and how many private.
-    pub fn census(&self) -> (usize, usize) {
-        let shared = self.links.iter().filter(|(_, link)| link.sharing.is_some()).count();
-        (shared, self.links.len() - shared)
+    /// Every few milliseconds, while anything happens.
+    pub fn tick(&mut self) {
+        self.links.check_watched();
+        self.relief.review(&mut self.links);
+        self.poll_witnesses();
+    }
+
+    fn poll_witnesses(&mut self) {
+        let environment = self.links.environment();
+        if environment.is_clustered() {
+            return;
+        }
+        let Environment { poller, tokens, settings, now, .. } = environment;
+        self.receipts.follow(self.links.topology(), self.links.is_in_use(), *now);
+        if self.receipts.poll(poller, *tokens, settings, *now) {
+            self.links.announce_news();
+        }
     }
 }

@@ -1,221 +1,198 @@
 //! Links by profile and node: the shared ones, and clean private ones to borrow.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Instant;
 
 use foldhash::HashMap;
-use slab::Slab;
 
-use super::{Asker, Backend, LinkId, NodeId, Profile};
+use super::arena::{Arena, Id};
+use super::{LinkId, NodeId, Profile};
 
-/// Private links being opened at once for one profile and node. Borrowers take whichever link
-/// comes free first, so a burst of short transactions needs only a few.
-const MOST_OPENING: usize = 32;
+#[derive(Debug)]
+pub enum PoolKey {}
+pub type PoolId = Id<PoolKey>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PoolId(u32);
-
+/// Which of a pool's shared links a request takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sharing {
     Plain,
     /// For writes under `ack-replicas`, so that their `WAIT` delays nobody's reads.
     Acknowledged,
+    /// For reads, where a large reply makes the server close the link.
+    Reads,
 }
+
+/// Whether a pool's user may run one of our own commands.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Right {
+    #[default]
+    Untested,
+    Granted,
+    Denied,
+}
+
+/// What the server has shown of a pool's user. Its links find out, and share it.
+#[derive(Debug, Default)]
+pub(super) struct Rights {
+    pub echo: Cell<Right>,
+    pub receipts: Cell<Right>,
+}
+
+/// Keeps a pool alive.
+#[derive(Clone, Debug)]
+pub struct Membership(Rc<Member>);
 
 #[derive(Debug)]
-pub enum Unavailable {
-    /// Ask again when the backend has news.
-    NotYet,
-    /// The server refused the profile, with this error.
-    Rejected(Rc<[u8]>),
+struct Member {
+    pool: PoolId,
+    profile: Profile,
+    has_logged_in: Cell<bool>,
+    may_transact: Cell<bool>,
 }
 
+impl Membership {
+    #[inline]
+    pub fn pool(&self) -> PoolId {
+        self.0.pool
+    }
+
+    #[inline]
+    pub fn profile(&self) -> &Profile {
+        &self.0.profile
+    }
+
+    /// Whether the server accepted the last login with the profile's credentials.
+    pub fn has_logged_in(&self) -> bool {
+        self.0.has_logged_in.get()
+    }
+
+    /// False once the server has refused the profile's user a `MULTI`.
+    pub fn may_transact(&self) -> bool {
+        self.0.may_transact.get()
+    }
+
+    pub fn note_multi_refused(&self) {
+        self.0.may_transact.set(false);
+    }
+
+    pub fn note_login(&self, was_accepted: bool) {
+        self.0.has_logged_in.set(was_accepted);
+    }
+}
+
+/// A server's refusal of a new link.
+#[derive(Clone, Debug)]
+pub struct Rejection {
+    pub at: Instant,
+    pub error: Rc<[u8]>,
+}
+
+impl Rejection {
+    pub fn is_busy(&self) -> bool {
+        self.error.starts_with(b"-BUSY")
+    }
+
+    /// Whether the profile is at fault, and not the server's state.
+    pub fn is_final(&self) -> bool {
+        !self.is_busy() && !self.error.starts_with(b"-ERR max number")
+    }
+}
+
+/// One pool's links to one node.
 #[derive(Debug, Default)]
 pub(super) struct NodeLinks {
-    pub shared: [Option<LinkId>; 2],
+    pub shared: [Option<LinkId>; 3],
     pub idle: Vec<LinkId>,
+    /// Private links that are not ready yet.
     pub opening: usize,
     /// Requests that found no idle link since the backend last had news.
     pub wanted: usize,
-    pub rejection: Option<(Instant, Rc<[u8]>)>,
+    pub rejection: Option<Rejection>,
 }
 
 #[derive(Debug)]
-pub(super) struct Pool {
-    pub profile: Rc<Profile>,
-    pub clients: usize,
-    pub links: usize,
-    pub last_used: Instant,
-    /// The server has let this user begin a transaction.
-    pub may_transact: bool,
+struct Pool {
+    membership: Membership,
+    /// Each link holds one reference.
+    rights: Rc<Rights>,
+    /// By the node's index.
     nodes: Vec<NodeLinks>,
+}
+
+impl Pool {
+    fn has_members(&self) -> bool {
+        Rc::strong_count(&self.membership.0) > 1
+    }
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Pools {
-    pools: Slab<Pool>,
-    by_profile: HashMap<Rc<Profile>, PoolId>,
+    pools: Arena<PoolKey, Pool>,
+    by_profile: HashMap<Profile, PoolId>,
 }
 
 impl Pools {
-    #[inline]
-    pub fn get(&mut self, id: PoolId) -> &mut Pool {
-        &mut self.pools[id.0 as usize]
+    pub fn join(&mut self, profile: &Profile) -> Membership {
+        if let Some(&pool) = self.by_profile.get(profile) {
+            return self.pools[pool].membership.clone();
+        }
+        let pool = self.pools.next_id();
+        let member = Member {
+            pool,
+            profile: profile.clone(),
+            has_logged_in: Cell::new(false),
+            may_transact: Cell::new(true),
+        };
+        let membership = Membership(Rc::new(member));
+        let (rights, nodes) = Default::default();
+        self.pools.insert(Pool { membership: membership.clone(), rights, nodes });
+        self.by_profile.insert(profile.clone(), pool);
+        membership
+    }
+
+    pub fn profile(&self, pool: PoolId) -> &Profile {
+        self.pools[pool].membership.profile()
+    }
+
+    /// For a link to hold, which keeps the pool alive.
+    pub fn rights(&self, pool: PoolId) -> Rc<Rights> {
+        Rc::clone(&self.pools[pool].rights)
+    }
+
+    pub fn has_members(&self, pool: PoolId) -> bool {
+        self.pools[pool].has_members()
     }
 
     #[inline]
-    pub fn at(&mut self, id: PoolId, node: NodeId) -> &mut NodeLinks {
-        let nodes = &mut self.get(id).nodes;
+    pub fn at(&mut self, pool: PoolId, node: NodeId) -> &mut NodeLinks {
+        let nodes = &mut self.pools[pool].nodes;
         if nodes.len() <= node.index() {
             nodes.resize_with(node.index() + 1, NodeLinks::default);
         }
         &mut nodes[node.index()]
     }
 
-    pub fn each_node(&mut self) -> impl Iterator<Item = (usize, &mut NodeLinks)> {
-        self.pools.iter_mut().flat_map(|(_, pool)| pool.nodes.iter_mut().enumerate())
+    pub fn forget_demand(&mut self) {
+        let nodes = self.pools.iter_mut().flat_map(|(_, pool)| &mut pool.nodes);
+        nodes.for_each(|links| links.wanted = 0);
+    }
+
+    pub fn forget_node(&mut self, node: NodeId) {
+        for links in self.pools.iter_mut().filter_map(|(_, pool)| pool.nodes.get_mut(node.index()))
+        {
+            debug_assert!(links.idle.is_empty() && links.shared == [None; 3] && links.opening == 0);
+            *links = NodeLinks::default();
+        }
     }
 
     pub fn forget_unused(&mut self) {
-        self.pools.retain(|_, pool| pool.clients > 0 || pool.links > 0);
-        self.by_profile.retain(|_, id| self.pools.contains(id.0 as usize));
-    }
-}
-
-impl<T> Backend<T> {
-    /// The pool for `profile`, which lasts at least until [`Self::leave`].
-    pub fn join(&mut self, profile: Profile) -> PoolId {
-        let Pools { pools, by_profile } = &mut self.pools;
-        let id = *by_profile.entry(Rc::new(profile)).or_insert_with_key(|profile| {
-            PoolId(pools.insert(Pool {
-                profile: Rc::clone(profile),
-                clients: 0,
-                links: 0,
-                last_used: self.now,
-                may_transact: false,
-                nodes: Vec::new(),
-            }) as u32)
-        });
-        self.pools.get(id).clients += 1;
-        id
+        self.pools.retain(|_, pool| pool.has_members() || Rc::strong_count(&pool.rights) > 1);
+        self.by_profile.retain(|_, pool| self.pools.get(*pool).is_some());
     }
 
-    pub fn leave(&mut self, id: PoolId) {
-        let pool = self.pools.get(id);
-        pool.clients -= 1;
-        pool.last_used = self.now;
-    }
-
-    pub fn profile(&self, id: PoolId) -> &Profile {
-        &self.pools.pools[id.0 as usize].profile
-    }
-
-    pub fn may_transact(&mut self, id: PoolId) -> &mut bool {
-        &mut self.pools.get(id).may_transact
-    }
-
-    /// The link that all clients of `pool` share, for a request that has waited `since`.
-    #[inline]
-    pub fn shared_link(
-        &mut self,
-        pool: PoolId,
-        node: NodeId,
-        sharing: Sharing,
-        since: Instant,
-    ) -> Result<LinkId, Unavailable> {
-        let shared = self.pools.at(pool, node).shared[sharing as usize];
-        match shared {
-            Some(id) if self.link(id).is_ready() => Ok(id),
-            Some(_) => Err(Unavailable::NotYet),
-            None => Err(self.open_unless_rejected(pool, node, Some(sharing), since)),
-        }
-    }
-
-    /// Lends `owner` a private link until [`Self::give_back`].
-    pub fn borrow(
-        &mut self,
-        pool: PoolId,
-        node: NodeId,
-        owner: usize,
-        since: Instant,
-    ) -> Result<LinkId, Unavailable> {
-        let links = self.pools.at(pool, node);
-        if let Some(id) = links.idle.pop() {
-            let link = self.link(id);
-            (link.owner, link.listed) = (Some(owner), false);
-            return Ok(id);
-        }
-        links.wanted += 1;
-        if links.opening >= links.wanted.min(MOST_OPENING) {
-            return Err(Unavailable::NotYet);
-        }
-        Err(self.open_unless_rejected(pool, node, None, since))
-    }
-
-    #[cold]
-    fn open_unless_rejected(
-        &mut self,
-        pool: PoolId,
-        node: NodeId,
-        sharing: Option<Sharing>,
-        since: Instant,
-    ) -> Unavailable {
-        // An older rejection says nothing: the server's users may have changed since.
-        if let Some((at, error)) = &self.pools.at(pool, node).rejection
-            && *at >= since
-        {
-            return Unavailable::Rejected(Rc::clone(error));
-        }
-        if !self.topology.is_avoided(node, self.now) {
-            self.open(pool, node, sharing);
-        }
-        Unavailable::NotYet
-    }
-
-    /// Everyone who waits for a link is about to ask again.
-    pub fn recount_demand(&mut self) {
-        self.has_news = false;
-        self.pools.each_node().for_each(|(_, links)| links.wanted = 0);
-    }
-
-    pub fn give_back(&mut self, id: LinkId) {
-        let now = self.now;
-        let link = self.link(id);
-        (link.owner, link.blocking, link.paused, link.last_used) = (None, false, false, now);
-        self.settle(id);
-    }
-
-    /// Gives a borrowed link its owner's new profile, keeping what else it holds.
-    pub fn move_to_pool(&mut self, id: LinkId, pool: PoolId) {
-        let old = std::mem::replace(&mut self.link(id).pool, pool);
-        self.pools.get(old).links -= 1;
-        self.pools.get(pool).links += 1;
-        for command in self.profile(old).commands_to_become(self.profile(pool), false) {
-            self.send(id, Asker::Chore, &command);
-        }
-    }
-
-    /// If a link is shared, has new requests take another.
-    pub fn unshare(&mut self, id: LinkId) {
-        if self.link(id).sharing.is_some() {
-            self.retire(id);
-        }
-    }
-
-    /// Puts no more requests on a link. It closes once it is quiet and has no owner.
-    pub(super) fn retire(&mut self, id: LinkId) {
-        let link = &mut self.links[id.index()];
-        link.tainted = true;
-        if !std::mem::take(&mut link.listed) {
-            return;
-        }
-        let links = self.pools.at(link.pool, link.node);
-        match link.sharing {
-            Some(sharing) => {
-                links.shared[sharing as usize] = None;
-                self.topology.version = self.topology.version.wrapping_add(1);
-            }
-            None => links.idle.retain(|&other| other != id),
-        }
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.pools.len()
     }
 }

@@ -6,58 +6,111 @@ use crate::resp::{self, Protocol};
 
 /// What a client gave to `AUTH`.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Login {
+pub struct Credentials {
     pub user: Box<[u8]>,
     pub password: Box<[u8]>,
 }
 
-impl fmt::Debug for Login {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Login({})", self.user.escape_ascii())
+impl Credentials {
+    fn auth_command(&self) -> Vec<u8> {
+        resp::command(&[b"AUTH".as_slice(), &self.user, &self.password])
     }
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Credentials({})", self.user.escape_ascii())
+    }
+}
+
+/// What a connection is for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Duty {
+    #[default]
+    Requests,
+    /// Carries only attempts to log in, so whom it is logged in as means nothing.
+    Logins,
+    /// Carries new clients' first requests, each batch after a `RESET`. The server then answers as
+    /// it would on a new connection.
+    Newcomers,
+}
+
+/// The state that `SELECT`, `CLIENT NO-TOUCH` and `CLIENT NO-EVICT` set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Options {
+    pub database: i64,
+    pub no_touch: bool,
+    pub no_evict: bool,
 }
 
 /// Clients with equal profiles can share a connection.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Profile {
-    pub login: Option<Login>,
-    pub database: i64,
+    pub credentials: Option<Credentials>,
     pub protocol: Protocol,
-    pub no_touch: bool,
-    pub no_evict: bool,
+    pub options: Options,
+    /// Who set `options`, if the client has logged in as someone else since. The present user may
+    /// lack the right to.
+    pub earlier_login: Option<Option<Credentials>>,
     /// Served by replicas, when there are any.
     pub reads_replicas: bool,
-    /// Carries only attempts to log in, so whom it is logged in as means nothing.
-    pub judges_logins: bool,
+    pub duty: Duty,
 }
 
 impl Profile {
-    /// The commands that turn a connection with this profile into one with `wanted`.
-    pub fn commands_to_become(&self, wanted: &Self, clustered: bool) -> Vec<Vec<u8>> {
-        let switch = |on: bool| if on { "ON" } else { "OFF" };
-        let mut commands = Vec::new();
-        if let Some(login) = wanted.login.as_ref().filter(|_| wanted.login != self.login) {
-            commands.push(resp::command(&[b"AUTH".as_slice(), &login.user, &login.password]));
-        }
-        if wanted.protocol != self.protocol {
-            commands.push(resp::command(&["HELLO", wanted.protocol.pick("2", "3")]));
-        }
-        if wanted.database != self.database {
-            commands.push(resp::command(&["SELECT", &wanted.database.to_string()]));
-        }
-        if wanted.no_touch != self.no_touch {
-            commands.push(resp::command(&["CLIENT", "NO-TOUCH", switch(wanted.no_touch)]));
-        }
-        if wanted.no_evict != self.no_evict {
-            commands.push(resp::command(&["CLIENT", "NO-EVICT", switch(wanted.no_evict)]));
-        }
-        if clustered && wanted.reads_replicas && !self.reads_replicas && !wanted.judges_logins {
+    pub fn user(&self) -> &[u8] {
+        self.credentials.as_ref().map_or(b"default", |credentials| &credentials.user)
+    }
+
+    /// The profile after a login with `credentials`.
+    pub fn logged_in(&self, credentials: Credentials) -> Self {
+        let keeps_options = self.options != Options::default() && *credentials.user != *self.user();
+        let earlier_login =
+            self.earlier_login.clone().or_else(|| keeps_options.then(|| self.credentials.clone()));
+        Self { credentials: Some(credentials), earlier_login, ..self.clone() }
+    }
+
+    pub fn with_options(&self, options: Options) -> Self {
+        let earlier_login = self.earlier_login.clone().filter(|_| options != Options::default());
+        Self { options, earlier_login, ..self.clone() }
+    }
+
+    /// The same user and protocol with no options, which even a busy server accepts.
+    pub fn bare(&self) -> Self {
+        self.with_options(Options::default())
+    }
+
+    /// The commands that give a new connection this profile.
+    pub(super) fn greeting(&self, is_clustered: bool) -> Vec<Vec<u8>> {
+        let credentials = self.earlier_login.as_ref().unwrap_or(&self.credentials).clone();
+        let first = Self { credentials, ..self.clone() };
+        let mut commands = Self::default().commands_to_become(&first);
+        commands.extend(first.commands_to_become(self));
+        if is_clustered && self.reads_replicas && self.duty == Duty::Requests {
             commands.push(resp::command(&["READONLY"]));
         }
         commands
     }
 
-    pub fn user(&self) -> &[u8] {
-        self.login.as_ref().map_or(b"default", |login| &login.user)
+    pub(super) fn commands_to_become(&self, wanted: &Self) -> Vec<Vec<u8>> {
+        let switch = |on: bool| if on { "ON" } else { "OFF" };
+        let mut commands = Vec::new();
+        if wanted.credentials != self.credentials {
+            commands.extend(wanted.credentials.as_ref().map(Credentials::auth_command));
+        }
+        if wanted.protocol != self.protocol {
+            commands.push(resp::command(&["HELLO", wanted.protocol.pick("2", "3")]));
+        }
+        let (old, new) = (self.options, wanted.options);
+        if new.database != old.database {
+            commands.push(resp::command(&["SELECT", &new.database.to_string()]));
+        }
+        if new.no_touch != old.no_touch {
+            commands.push(resp::command(&["CLIENT", "NO-TOUCH", switch(new.no_touch)]));
+        }
+        if new.no_evict != old.no_evict {
+            commands.push(resp::command(&["CLIENT", "NO-EVICT", switch(new.no_evict)]));
+        }
+        commands
     }
 }

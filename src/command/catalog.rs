@@ -2,7 +2,10 @@
 
 use foldhash::HashMap;
 
-use super::{Command, Effect, Keys, Kind, Refusal, Spread, known};
+use super::keys::KeyIter;
+use super::listing::Entry;
+use super::specs::KeySpec;
+use super::{Command, Effect, Keys, Kind, Refusal, Spread, common, known};
 use crate::resp::{Frame, Request};
 
 const LONGEST_NAME: usize = 64;
@@ -14,6 +17,8 @@ const MOST_COMMANDS: usize = 4096;
 pub struct CommandId(u16);
 
 impl CommandId {
+    pub const INTERNAL: Self = Self(1);
+
     pub fn is_known(self) -> bool {
         self != UNKNOWN.id
     }
@@ -28,6 +33,8 @@ impl CommandId {
 pub struct Catalog {
     names: Vec<String>,
     commands: Vec<Command>,
+    /// By index, for the commands with [`Keys::Specified`].
+    key_specs: HashMap<usize, Vec<KeySpec>>,
     by_name: HashMap<Box<[u8]>, CommandId>,
     /// The same again for short names, which are looked up without leaving the registers.
     by_packed_name: HashMap<u128, CommandId>,
@@ -43,6 +50,18 @@ const UNKNOWN: Command = Command {
     arity: -1,
     has_subcommands: false,
     touches_data: true,
+    may_misframe: false,
+    returns_data: true,
+    follows_cursor: false,
+};
+
+/// Stands for the commands that the proxy sends of its own accord.
+const INTERNAL: Command = Command {
+    id: CommandId::INTERNAL,
+    kind: Kind::Plain,
+    effect: Effect::Read,
+    touches_data: false,
+    ..UNKNOWN
 };
 
 /// A server compares names as C strings, and so may take `reply\0junk` for `reply`.
@@ -51,8 +70,9 @@ const DISGUISED: Command = Command { kind: Kind::Refused(Refusal::Disguised), ..
 impl Default for Catalog {
     fn default() -> Self {
         Self {
-            names: vec!["unknown".into()],
-            commands: vec![UNKNOWN],
+            names: vec!["unknown".into(), String::new()],
+            commands: vec![UNKNOWN, INTERNAL],
+            key_specs: HashMap::default(),
             by_name: HashMap::default(),
             by_packed_name: HashMap::default(),
         }
@@ -62,39 +82,51 @@ impl Default for Catalog {
 impl Catalog {
     /// The catalog of a server that gave `listing`, keeping the ids that this one has given out.
     pub fn revised(&self, listing: &[Frame]) -> Self {
+        self.with_entries(listing.iter().filter_map(Entry::parse))
+    }
+
+    /// For servers that will not say: the commands that all have, without their keys.
+    pub fn assumed(&self) -> Self {
+        self.with_entries(common::entries())
+    }
+
+    fn with_entries<'a>(&self, entries: impl Iterator<Item = Entry<'a>>) -> Self {
         let mut catalog =
             Self { names: self.names.clone(), commands: self.commands.clone(), ..Self::default() };
-        for entry in listing.iter().filter_map(Entry::parse) {
+        for entry in entries {
             catalog.insert(&entry);
-            for subcommand in entry.subcommands.iter().filter_map(Entry::parse) {
+            for subcommand in entry.subcommands() {
                 catalog.insert(&subcommand);
             }
         }
         for &(name, arity) in known::UNLISTED {
             let container = name.split_once('|').map(|(container, _)| container);
             if !catalog.has(name) && container.is_none_or(|container| catalog.has(container)) {
-                let flags = if name.starts_with("pubsub") { vec![] } else { vec!["admin"] };
-                catalog.insert(&Entry { name: name.into(), arity, flags, ..Entry::default() });
+                catalog.insert(&Entry::unlisted(name, arity));
             }
         }
         catalog
     }
 
     fn insert(&mut self, entry: &Entry<'_>) {
-        let index = self.names.iter().position(|name| *name == entry.name);
+        let index = self.names.iter().position(|name| name == entry.name());
         let index = index.unwrap_or(self.names.len());
-        if index >= MOST_COMMANDS || entry.name.len() > LONGEST_NAME {
+        if index >= MOST_COMMANDS || entry.name().len() > LONGEST_NAME {
             return;
         }
         let command = entry.command(CommandId(index as u16));
         if index == self.names.len() {
-            self.names.push(entry.name.clone());
+            self.names.push(entry.name().to_owned());
             self.commands.push(command);
         }
         self.commands[index] = command;
-        self.by_name.insert(entry.name.as_bytes().into(), command.id);
-        self.by_packed_name.extend(pack(entry.name.as_bytes()).map(|packed| (packed, command.id)));
-        if let Some((container, _)) = entry.name.split_once('|')
+        if matches!(command.keys, Keys::Specified { .. }) {
+            self.key_specs.insert(index, entry.key_specs().flatten().collect());
+        }
+        self.by_name.insert(entry.name().as_bytes().into(), command.id);
+        self.by_packed_name
+            .extend(pack(entry.name().as_bytes()).map(|packed| (packed, command.id)));
+        if let Some((container, _)) = entry.name().split_once('|')
             && let Some(id) = self.by_name.get(container.as_bytes())
         {
             self.commands[id.index()].has_subcommands = true;
@@ -128,6 +160,13 @@ impl Catalog {
         self.commands[id.index()]
     }
 
+    /// The same as [`Self::lookup`], unless the request has the wrong number of arguments.
+    #[inline]
+    pub fn classify(&self, request: Request<'_>) -> Command {
+        let command = self.lookup(request);
+        if command.accepts(request.arguments().len()) { command } else { command.malformed() }
+    }
+
     #[inline]
     pub fn lookup(&self, request: Request<'_>) -> Command {
         let mut arguments = request.arguments();
@@ -153,6 +192,16 @@ impl Catalog {
         }
     }
 
+    #[inline]
+    pub fn keys<'a>(&self, command: Command, request: Request<'a>) -> KeyIter<'a> {
+        if !matches!(command.keys, Keys::Specified { .. }) {
+            return command.keys.stepped(request);
+        }
+        let words: Vec<&[u8]> = request.arguments().collect();
+        let specs = self.key_specs.get(&command.id.index()).into_iter().flatten();
+        KeyIter::Listed(specs.flat_map(|spec| spec.keys(&words)).collect::<Vec<_>>().into_iter())
+    }
+
     /// Looks up the name that `pieces` spell, in any case.
     fn find(&self, pieces: &[&[u8]]) -> Option<CommandId> {
         let (mut name, mut length) = ([0; LONGEST_NAME], 0);
@@ -170,104 +219,4 @@ impl Catalog {
 fn pack(name: &[u8]) -> Option<u128> {
     let append = |packed: u128, byte: &u8| packed << 8 | u128::from(byte.to_ascii_lowercase());
     (name.len() < size_of::<u128>()).then(|| name.iter().fold(1, append))
-}
-
-/// One element of the reply to `COMMAND`.
-#[derive(Default)]
-struct Entry<'a> {
-    name: String,
-    arity: i32,
-    flags: Vec<&'a str>,
-    /// The first key, the last, and the step.
-    range: [i64; 3],
-    key_specs: &'a [Frame],
-    subcommands: &'a [Frame],
-}
-
-impl<'a> Entry<'a> {
-    fn parse(frame: &'a Frame) -> Option<Self> {
-        let fields = array(frame)?;
-        let number = |index: usize| integer(fields.get(index)?);
-        let list = |index: usize| fields.get(index).and_then(array).unwrap_or_default();
-        Some(Self {
-            name: text(fields.first()?)?.to_ascii_lowercase(),
-            arity: number(1)?.try_into().ok()?,
-            flags: list(2).iter().filter_map(text).collect(),
-            range: [number(3)?, number(4)?, number(5)?],
-            key_specs: list(8),
-            subcommands: list(9),
-        })
-    }
-
-    fn command(&self, id: CommandId) -> Command {
-        let flagged = |flag: &str| self.flags.contains(&flag);
-        // Commands that change a connection are barred from scripts, also under another name.
-        let kind =
-            known::kind(&self.name).unwrap_or(if flagged("noscript") && !flagged("module") {
-                Kind::Foreign
-            } else if flagged("blocking") || flagged("admin") {
-                Kind::Private
-            } else {
-                Kind::Plain
-            });
-        let effect = known::effect(&self.name).unwrap_or(if flagged("write") {
-            Effect::Write
-        } else if !flagged("readonly") && (flagged("admin") || flagged("module")) {
-            Effect::Action
-        } else {
-            Effect::Read
-        });
-        let (spread, keys) = (known::spread(&self.name), self.keys().unwrap_or(Keys::None));
-        // Modules may leave the arity at zero, and check it themselves.
-        let arity = if self.arity == 0 { -1 } else { self.arity };
-        let touches_data = flagged("readonly") || effect.may_write();
-        Command {
-            id,
-            kind,
-            effect,
-            spread,
-            keys,
-            arity,
-            has_subcommands: self.name.contains('|'),
-            touches_data,
-        }
-    }
-
-    fn keys(&self) -> Option<Keys> {
-        let [first, last, step] = self.range;
-        if let Some(keys) = known::movable_keys(&self.name) {
-            return Some(keys);
-        }
-        if first > 0 {
-            return Some(Keys::Range {
-                first: first.try_into().ok()?,
-                last: last.try_into().ok()?,
-                step: step.try_into().ok()?,
-                partial: self.flags.contains(&"movablekeys"),
-            });
-        }
-        let spec = self.key_specs.first()?;
-        let start = integer(field(field(field(spec, "begin_search")?, "spec")?, "index")?)?;
-        let count = integer(field(field(field(spec, "find_keys")?, "spec")?, "keynumidx")?)?;
-        Some(Keys::Counted { at: start.checked_add(count)?.try_into().ok()? })
-    }
-}
-
-fn array(frame: &Frame) -> Option<&[Frame]> {
-    if let Frame::Array(elements) = frame { Some(elements) } else { None }
-}
-
-fn integer(frame: &Frame) -> Option<i64> {
-    if let Frame::Integer(number) = frame { Some(*number) } else { None }
-}
-
-fn text(frame: &Frame) -> Option<&str> {
-    match frame {
-        Frame::BulkString(bytes) | Frame::SimpleString(bytes) => str::from_utf8(bytes).ok(),
-        _ => None,
-    }
-}
-
-fn field<'a>(map: &'a Frame, name: &str) -> Option<&'a Frame> {
-    array(map)?.chunks_exact(2).find(|pair| text(&pair[0]) == Some(name)).map(|pair| &pair[1])
 }

@@ -1,9 +1,10 @@
 //! Where a request's keys are.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::iter::{Skip, StepBy, Take};
 
-use super::Command;
-use crate::resp::{Request, is_option, parse_integer};
+use super::{Catalog, Command};
+use crate::resp::{Arguments, Request, is_option, parse_integer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Keys {
@@ -21,13 +22,46 @@ pub enum Keys {
     },
     /// The first half of what follows `STREAMS`.
     Streams,
+    /// Where the server's key specs say. `partial` if they do not cover every key.
+    Specified {
+        partial: bool,
+    },
 }
+
+/// A request's keys.
+#[derive(Clone, Debug)]
+pub enum KeyIter<'a> {
+    Stepped(Take<StepBy<Skip<Arguments<'a>>>>),
+    Listed(std::vec::IntoIter<&'a [u8]>),
+}
+
+impl<'a> Iterator for KeyIter<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        match self {
+            Self::Stepped(keys) => keys.next(),
+            Self::Listed(keys) => keys.next(),
+        }
+    }
+
+    #[inline]
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        match self {
+            Self::Stepped(keys) => keys.size_hint(),
+            Self::Listed(keys) => keys.size_hint(),
+        }
+    }
+}
+
+impl ExactSizeIterator for KeyIter<'_> {}
 
 impl Keys {
     #[inline]
-    pub fn of<'a>(self, request: Request<'a>) -> impl Iterator<Item = &'a [u8]> {
+    pub fn stepped(self, request: Request<'_>) -> KeyIter<'_> {
         let (first, count, step) = self.positions(request);
-        request.arguments().skip(first).step_by(step).take(count)
+        KeyIter::Stepped(request.arguments().skip(first).step_by(step).take(count))
     }
 
     /// The index of the first key, the number of keys, and the distance between them.
@@ -35,7 +69,7 @@ impl Keys {
     pub fn positions(self, request: Request<'_>) -> (usize, usize, usize) {
         let arguments = request.arguments().len();
         match self {
-            Self::None => (0, 0, 1),
+            Self::None | Self::Specified { .. } => (0, 0, 1),
             Self::Range { first, last, step, .. } => {
                 let (first, step) = (usize::from(first), usize::from(step).max(1));
                 let distance = usize::from(last.unsigned_abs());
@@ -74,7 +108,7 @@ impl Keys {
     }
 
     pub fn is_partial(self) -> bool {
-        matches!(self, Self::Range { partial: true, .. })
+        matches!(self, Self::Range { partial: true, .. } | Self::Specified { partial: true })
     }
 }
 
@@ -90,17 +124,28 @@ impl Footprint {
     /// Comparing footprints is quadratic in this.
     const MOST_KEYS: usize = 32;
 
-    pub fn of(command: Command, request: Request<'_>) -> Self {
+    pub fn of(catalog: &Catalog, command: Command, request: Request<'_>) -> Self {
         if !command.touches_data {
             return Self::Nothing;
         }
-        let keys = command.keys;
-        let (_, count, _) = keys.positions(request);
-        if count == 0 || count > Self::MOST_KEYS || keys.is_partial() {
+        let keys = catalog.keys(command, request);
+        if !(1..=Self::MOST_KEYS).contains(&keys.len()) || command.keys.is_partial() {
             return Self::Anything;
         }
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
-        Self::Keys(keys.of(request).map(|key| hasher.hash_one(key)).collect())
+        Self::Keys(keys.map(|key| hasher.hash_one(key)).collect())
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Nothing, only) | (only, Self::Nothing) => only,
+            (Self::Keys(mine), Self::Keys(theirs))
+                if mine.len() + theirs.len() <= Self::MOST_KEYS =>
+            {
+                Self::Keys([mine, theirs].concat())
+            }
+            _ => Self::Anything,
+        }
     }
 
     pub fn overlaps(&self, other: &Self) -> bool {

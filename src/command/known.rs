@@ -37,6 +37,8 @@ pub fn kind(name: &str) -> Option<Kind> {
         "function|load" => Kind::FunctionLoad,
         "script|load" => Kind::ScriptLoad,
         "script|flush" => Kind::ScriptFlush,
+        "script|kill" | "function|kill" => Kind::Kill,
+        "pubsub|channels" | "pubsub|shardchannels" => Kind::ListChannels,
         "script|exists" | "client|caching" | "acl|whoami" | "role" => Kind::Plain,
         "sync" | "psync" | "replconf" => Kind::Refused(Refusal::Replication),
         "replicaof" | "slaveof" | "failover" => Kind::Refused(Refusal::Topology),
@@ -44,6 +46,7 @@ pub fn kind(name: &str) -> Option<Kind> {
         "migrate" | "flushall" | "flushdb" | "client|pause" | "client|unpause" => Kind::Private,
         _ => match name.split('|').next()? {
             "client" => Kind::Client(client_command(name.strip_prefix("client|")?)?),
+            "himport" => Kind::Stateful,
             "acl" | "bgrewriteaof" | "bgsave" | "commandlog" | "config" | "debug" | "function"
             | "latency" | "module" | "save" | "script" | "slowlog" => Kind::Private,
             _ => return None,
@@ -81,11 +84,15 @@ pub fn effect(name: &str) -> Option<Effect> {
     })
 }
 
-pub fn spread(name: &str) -> Spread {
-    match name {
+/// Where a server's tips are missing, as in Redis 6.2, or are not what looks like one server.
+pub fn spread(name: &str) -> Option<Spread> {
+    Some(match name {
         "mget" => Spread::Split(Merge::ByKey),
         "mset" => Spread::Split(Merge::First),
         "del" | "unlink" | "exists" | "touch" => Spread::Split(Merge::Sum),
+        // Split, they would not be all or nothing.
+        "msetnx" | "msetex" => Spread::One,
+        "ping" | "wait" | "waitaof" | "slowlog|len" => Spread::One,
         "keys" => Spread::Everywhere(Merge::Concatenate),
         "randomkey" => Spread::Everywhere(Merge::Random),
         "script|exists" => Spread::Everywhere(Merge::Least),
@@ -95,17 +102,31 @@ pub fn spread(name: &str) -> Spread {
             Spread::Everywhere(Merge::Sum)
         }
         "flushall" | "flushdb" | "script|load" | "script|flush" | "function|load"
-        | "function|delete" | "function|flush" | "function|restore" | "config|set"
-        | "config|resetstat" | "config|rewrite" | "acl|setuser" | "acl|deluser" | "acl|save"
-        | "acl|load" | "save" | "bgsave" | "bgrewriteaof" | "slowlog|reset" | "client|pause"
+        | "function|delete" | "function|flush" | "function|restore" | "config|resetstat"
+        | "save" | "bgsave" | "bgrewriteaof" | "slowlog|reset" | "client|pause"
         | "client|unpause" => Spread::Everywhere(Merge::First),
+        "config|set" | "config|rewrite" | "acl|setuser" | "acl|deluser" | "acl|save"
+        | "acl|load" => Spread::EveryNode,
         "scan" => Spread::Scan,
         "info" => Spread::Info,
         "asking" | "readonly" | "readwrite" => Spread::Hidden,
         "monitor" | "shutdown" | "client|tracking" => Spread::Unsupported,
-        _ if name.split('|').next() == Some("cluster") => Spread::Hidden,
-        _ => Spread::One,
-    }
+        _ => match name.split('|').next()? {
+            "cluster" => Spread::Hidden,
+            "client" => Spread::One,
+            _ => return None,
+        },
+    })
+}
+
+pub fn returns_data(name: &str) -> bool {
+    const POPS: [&str; 4] = ["pop", "get", "move", "claim"];
+    POPS.iter().any(|word| name.contains(word))
+        || matches!(name, "sort" | "xreadgroup" | "georadius" | "georadiusbymember")
+}
+
+pub fn follows_cursor(name: &str) -> bool {
+    matches!(name, "scan" | "hscan" | "sscan" | "zscan")
 }
 
 /// Redis 6.2 says of these only that their keys move.
@@ -124,6 +145,8 @@ pub const UNLISTED: &[(&str, i32)] = &[
     ("post", -1),
     ("host:", -1),
     ("acl|deluser", -3),
+    ("acl|load", 2),
+    ("acl|save", 2),
     ("acl|setuser", -3),
     ("client|caching", 3),
     ("client|getname", 2),
@@ -140,6 +163,7 @@ pub const UNLISTED: &[(&str, i32)] = &[
     ("client|unblock", -3),
     ("client|unpause", 2),
     ("config|get", -3),
+    ("config|rewrite", 2),
     ("config|set", -4),
     ("pubsub|channels", -2),
     ("pubsub|numpat", 2),

@@ -4,8 +4,11 @@
 //! which commands change a connection, is listed here by name.
 
 mod catalog;
+mod common;
 mod keys;
 mod known;
+mod listing;
+mod specs;
 
 pub use catalog::{Catalog, CommandId};
 pub use keys::{Footprint, Keys};
@@ -22,6 +25,12 @@ pub struct Command {
     /// Its first word alone does not say what it is.
     pub has_subcommands: bool,
     touches_data: bool,
+    /// Its reply can hold a client's text unescaped, or a module makes it: it may not be one frame.
+    pub may_misframe: bool,
+    /// A write whose reply can be as large as what is stored.
+    pub returns_data: bool,
+    /// Its argument is a cursor, which only the node that gave it out understands.
+    pub follows_cursor: bool,
 }
 
 impl Command {
@@ -33,7 +42,14 @@ impl Command {
     pub fn malformed(self) -> Self {
         // A refused EXEC still ends its transaction.
         let kind = if self.kind == Kind::Exec { Kind::Exec } else { Kind::Plain };
-        Self { kind, effect: Effect::Read, spread: Spread::One, keys: Keys::None, ..self }
+        Self {
+            kind,
+            effect: Effect::Read,
+            spread: Spread::One,
+            keys: Keys::None,
+            may_misframe: false,
+            ..self
+        }
     }
 
     #[inline]
@@ -71,6 +87,12 @@ pub enum Kind {
     Private,
     /// May do anything to its connection, which is therefore not used again.
     Foreign,
+    /// May leave state on its connection that later commands need, so its client keeps that.
+    Stateful,
+    /// Ends a script, and so must get through to a busy server.
+    Kill,
+    /// Lists channels, among which are ours.
+    ListChannels,
     Blocking(Timeout),
     Wait,
     WaitAof,
@@ -156,7 +178,10 @@ pub enum Spread {
     One,
     /// Its keys are dealt out by slot.
     Split(Merge),
+    /// To every master.
     Everywhere(Merge),
+    /// To every master and replica, because replication does not carry it.
+    EveryNode,
     Scan,
     Info,
     /// Would show that there is a Cluster behind the proxy.
@@ -175,10 +200,15 @@ pub enum Merge {
     /// Integers, alone or position by position.
     Sum,
     Least,
+    Greatest,
     Concatenate,
     Union,
     /// One at random of those that are not null.
     Random,
     /// One that succeeded, if there is any.
     AnySuccess,
+    /// The first `INFO`, with the keyspace sections of all added up.
+    Keyspace,
+    /// The same, of those that have answered.
+    KeyspaceSoFar,
 }

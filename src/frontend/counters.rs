@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::failure::Failure;
 use crate::command::{Catalog, CommandId};
 use crate::report::{Latency, Traffic};
 
@@ -25,17 +26,9 @@ const ERROR_KINDS: &[&str] = &[
     "WRONGTYPE",
 ];
 
-const REFUSALS: &[(&str, &str)] = &[
-    ("-NOREPLICAS", "replicas"),
-    ("-READONLY", "read-only"),
-    ("write lease", "lease"),
-    ("failover", "failover"),
-    ("-MASTERDOWN", "no-master"),
-];
-
 #[derive(Debug, Default)]
 pub struct Counters {
-    pub traffic: Traffic,
+    traffic: Traffic,
     commands: Vec<Latency>,
 }
 
@@ -58,12 +51,29 @@ impl Counters {
         *self.traffic.errors.entry(kind).or_default() += 1;
     }
 
-    /// Counts a write that was not sent, by the reason that its reply gives.
-    pub fn write_refused(&mut self, reply: &[u8]) {
-        let text = String::from_utf8_lossy(reply);
-        if let Some((_, reason)) = REFUSALS.iter().find(|(words, _)| text.contains(words)) {
+    /// Counts a write that was not sent.
+    pub fn write_rejected(&mut self, failure: &Failure) {
+        if let Some(reason) = failure.rejection_label() {
             *self.traffic.writes_rejected.entry(reason).or_default() += 1;
         }
+    }
+
+    #[inline]
+    pub fn received(&mut self, bytes: usize) {
+        self.traffic.bytes_received += bytes as u64;
+    }
+
+    #[inline]
+    pub fn sent(&mut self, bytes: usize) {
+        self.traffic.bytes_sent += bytes as u64;
+    }
+
+    pub fn accepted(&mut self) {
+        self.traffic.clients_accepted += 1;
+    }
+
+    pub fn resent(&mut self) {
+        self.traffic.requests_resent += 1;
     }
 
     pub fn snapshot(&self, catalog: &Catalog) -> Traffic {

@@ -1,17 +1,22 @@
 //! Listeners and client connections: state, order, holding and back-pressure.
 //!
-//! - [`runtime`] runs one event loop on each worker thread.
-//! - [`client`] is what a client connection remembers.
-//! - [`flow`] takes a request to a link, and its reply back, whatever fails in between.
-//! - [`commands`] handles the commands that need more than that.
+//! Calls run one way, down this list:
+//!
+//! - [`worker`] runs one event loop on each worker thread.
+//! - [`relay`] takes a request to a link, and its reply back, whatever fails in between.
+//! - [`features`] handles the commands that need more than that. Each sees only a port.
+//! - [`client`] is what a connection remembers, above all the order of its replies.
 
+mod call;
 mod client;
-mod commands;
+mod context;
 mod counters;
-mod errors;
-mod flow;
-mod runtime;
-mod session;
-mod ticket;
+mod failure;
+mod features;
+mod refusal;
+mod relay;
+#[cfg(test)]
+mod simulation;
+mod worker;
 
-pub use runtime::{Service, Workers};
+pub use worker::{Service, Workers};

@@ -4,7 +4,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use socket2::Socket;
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 
 use super::{ListenAddress, Listener};
@@ -66,16 +65,9 @@ impl Accepted {
         let Self::Tcp(stream, peer) = self else { return None };
         Some((*peer, canonical(stream.local_addr().ok()?)))
     }
-
-    /// Takes it off the runtime, still non-blocking.
-    pub fn into_socket(self) -> io::Result<Socket> {
-        match self {
-            Self::Tcp(stream, _) => stream.into_std().map(Socket::from),
-            Self::Unix(stream) => stream.into_std().map(Socket::from),
-        }
-    }
 }
 
-fn canonical(socket: SocketAddr) -> SocketAddr {
+/// The address with an IPv4 host never mapped to IPv6.
+pub fn canonical(socket: SocketAddr) -> SocketAddr {
     SocketAddr::new(socket.ip().to_canonical(), socket.port())
 }

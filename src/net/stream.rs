@@ -1,19 +1,9 @@
 //! A non-blocking socket, plain or under TLS, driven by edge-triggered readiness.
 
 use std::io::{self, BufRead, ErrorKind, Write};
-use std::net::{Shutdown, SocketAddr};
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::time::Duration;
 
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
-use rustix::buffer::spare_capacity;
-use rustix::io::Errno;
-use rustix::net::{RecvFlags, SendFlags};
-use socket2::{Socket, TcpKeepalive};
-
-use super::{Buffer, Dialer, ServerTls};
+use super::{Buffer, Dialer, Readiness, ServerTls, Transport};
 
 const SMALLEST_READ: usize = 16 << 10;
 /// One socket's share of a turn of the loop.
@@ -21,7 +11,7 @@ const READ_BUDGET: usize = 512 << 10;
 
 #[derive(Debug)]
 pub struct Stream {
-    socket: Socket,
+    transport: Transport,
     tls: Option<Box<rustls::Connection>>,
     readable: bool,
     writable: bool,
@@ -31,13 +21,12 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn accept(socket: Socket, tls: Option<&ServerTls>) -> io::Result<Self> {
+    pub fn incoming(transport: Transport, tls: Option<&ServerTls>) -> io::Result<Self> {
         let session = tls.map(|config| rustls::ServerConnection::new(Arc::clone(config)));
-        Ok(Self::new(socket, session.transpose().map_err(io::Error::other)?.map(Into::into)))
+        Ok(Self::new(transport, session.transpose().map_err(io::Error::other)?.map(Into::into)))
     }
 
-    /// Starts to connect to `remote`, which `host` resolved to.
-    pub fn connect(dialer: &Dialer, host: &str, remote: SocketAddr) -> io::Result<Self> {
+    pub(super) fn outgoing(transport: Transport, dialer: &Dialer, host: &str) -> io::Result<Self> {
         let session = match &dialer.tls {
             Some(tls) => Some(
                 rustls::ClientConnection::new(Arc::clone(&tls.config), tls.name_for(host)?)
@@ -46,31 +35,19 @@ impl Stream {
             ),
             None => None,
         };
-        let socket = Socket::from(std::net::TcpStream::from(mio::net::TcpStream::connect(remote)?));
-        // A request that was given up must not arrive when a cut heals, after later ones have run.
-        socket.set_linger(Some(Duration::ZERO))?;
-        Ok(Self { writable: false, ..Self::new(socket, session) })
+        Ok(Self { writable: false, ..Self::new(transport, session) })
     }
 
-    fn new(socket: Socket, tls: Option<rustls::Connection>) -> Self {
-        // Both fail on a Unix socket, which needs neither.
-        let _ = socket.set_tcp_nodelay(true);
-        let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)));
+    fn new(transport: Transport, tls: Option<rustls::Connection>) -> Self {
         let tls = tls.map(Box::new);
-        Self { socket, tls, readable: false, writable: true, hung_up: false, end: None }
-    }
-
-    pub fn register(&self, registry: &Registry, token: Token) -> io::Result<()> {
-        let interest = Interest::READABLE | Interest::WRITABLE;
-        registry.register(&mut SourceFd(&self.socket.as_raw_fd()), token, interest)
+        Self { transport, tls, readable: false, writable: true, hung_up: false, end: None }
     }
 
     #[inline]
-    pub fn note(&mut self, event: &mio::event::Event) {
-        let closed = event.is_read_closed() || event.is_error();
-        self.hung_up |= closed;
-        self.readable |= closed || event.is_readable();
-        self.writable |= closed || event.is_writable();
+    pub fn note(&mut self, event: Readiness) {
+        self.hung_up |= event.closed;
+        self.readable |= event.closed || event.readable;
+        self.writable |= event.closed || event.writable;
     }
 
     /// Has the next read look, though no event said that there is anything.
@@ -78,8 +55,13 @@ impl Stream {
         self.readable = true;
     }
 
-    pub fn socket(&self) -> &Socket {
-        &self.socket
+    pub fn transport(&self) -> &Transport {
+        &self.transport
+    }
+
+    /// For an outgoing stream on which nothing was written yet: whether it can carry requests.
+    pub fn is_established(&self) -> bool {
+        self.writable && !self.hung_up && !self.is_handshaking()
     }
 
     #[inline]
@@ -95,6 +77,10 @@ impl Stream {
     #[inline]
     pub fn end(&self) -> Option<&io::Error> {
         self.end.as_ref()
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.tls.is_some()
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -128,8 +114,7 @@ impl Stream {
     fn recv(&mut self, into: &mut Buffer) -> io::Result<usize> {
         let bytes = into.back(SMALLEST_READ);
         let room = bytes.capacity() - bytes.len();
-        let (length, _) =
-            rustix::net::recv(&self.socket, spare_capacity(bytes), RecvFlags::empty())?;
+        let length = self.transport.receive(bytes)?;
         // A short read emptied the socket, which saves the call that would say so.
         self.readable = length == room || self.hung_up;
         Ok(length)
@@ -137,10 +122,10 @@ impl Stream {
 
     fn read_tls(&mut self, into: &mut Buffer) -> io::Result<usize> {
         let Some(tls) = &mut self.tls else { return Ok(0) };
-        let length = tls.read_tls(&mut self.socket)?;
+        let length = tls.read_tls(&mut self.transport)?;
         if let Err(error) = tls.process_new_packets() {
             // The alert tells the peer what was wrong.
-            let _ = tls.write_tls(&mut self.socket);
+            let _ = tls.write_tls(&mut self.transport);
             return Err(io::Error::new(ErrorKind::InvalidData, error));
         }
         let mut reader = tls.reader();
@@ -161,9 +146,8 @@ impl Stream {
         if !self.writable || bytes.is_empty() {
             return Ok(0);
         }
-        // The runtime ignores SIGPIPE, so no flag is needed.
-        let length = match rustix::net::send(&self.socket, bytes, SendFlags::empty()) {
-            Err(Errno::WOULDBLOCK) => 0,
+        let length = match self.transport.write(bytes) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
             outcome => outcome?,
         };
         self.writable = length == bytes.len();
@@ -175,7 +159,7 @@ impl Stream {
         let mut taken = 0;
         while self.writable {
             if tls.wants_write() {
-                match tls.write_tls(&mut self.socket) {
+                match tls.write_tls(&mut self.transport) {
                     Err(error) if error.kind() == ErrorKind::WouldBlock => self.writable = false,
                     outcome => drop(outcome?),
                 }
@@ -192,8 +176,8 @@ impl Stream {
     pub fn finish(&mut self) {
         if let Some(tls) = &mut self.tls {
             tls.send_close_notify();
-            let _ = tls.write_tls(&mut self.socket);
+            let _ = tls.write_tls(&mut self.transport);
         }
-        let _ = self.socket.shutdown(Shutdown::Write);
+        self.transport.close_sending_side();
     }
 }

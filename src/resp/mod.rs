@@ -17,5 +17,7 @@ pub use info::{AttachedReplica, Info, ServerRole, Upstream, UpstreamLink};
 pub use inline::split_words;
 pub use number::parse_integer;
 pub use reply::{FrameError, Progress, ReplyScanner};
-pub use request::{ProtocolError, Request, RequestLimits, RequestScanner, Scanned, is_option};
+pub use request::{
+    Arguments, ProtocolError, Request, RequestLimits, RequestScanner, Scanned, is_option,
+};
 pub use view::*;

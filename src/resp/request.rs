@@ -211,12 +211,20 @@ pub fn is_option(argument: &[u8], option: &str) -> bool {
 pub struct Request<'a>(&'a [u8]);
 
 impl<'a> Request<'a> {
-    /// Stands in where the request's bytes are gone, and not needed.
-    pub const NONE: Self = Self(b"*0\r\n");
-
     #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
+    }
+
+    /// The requests in `bytes`, which hold nothing but whole ones.
+    #[inline]
+    pub fn each(mut bytes: &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let mut arguments = Self(bytes).arguments();
+            arguments.by_ref().for_each(drop);
+            let length = bytes.len() - arguments.rest.len();
+            bytes.split_off(..length).filter(|request| !request.is_empty()).map(Self)
+        })
     }
 
     #[inline]

@@ -33,10 +33,14 @@ pub fn string_of(frame: &[u8]) -> Option<&[u8]> {
 
 /// The frames directly inside an aggregate.
 pub fn elements_of(frame: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut rest = match header(frame, 0) {
+    frames_of(match header(frame, 0) {
         Ok(Some(header)) if header.elements > 0 => &frame[header.end..],
         _ => &[],
-    };
+    })
+}
+
+/// The whole frames that `rest` holds, one after another.
+pub fn frames_of(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || match ReplyScanner::default().scan(rest) {
         Ok(Progress::Complete(length)) => rest.split_off(..length),
         _ => None,

@@ -1,4 +1,4 @@
-//! Processor time per request as bars: one panel for each load, each with its own scale.
+//! CPU time per request as bars: one panel for each load, each with its own scale.
 
 use crate::front::{HAPROXY, PROXY, TWEMPROXY};
 use crate::load::{Driver, Load};
@@ -29,7 +29,7 @@ pub fn draw(results: &Results) -> String {
     format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="13" fill="#1f2328">
 <rect width="100%" height="100%" fill="#fff"/>
-<text x="{MARGIN}" y="32" font-size="17"><tspan font-weight="bold">Processor time per request</tspan>, in µs on one thread. Shorter is better.</text>
+<text x="{MARGIN}" y="32" font-size="17"><tspan font-weight="bold">CPU time per request</tspan>, in µs on one thread. Shorter is better.</text>
 {panels}</svg>
 "##
     )

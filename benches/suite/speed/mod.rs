@@ -48,7 +48,7 @@ pub struct Options {
     /// Also run another build of the proxy, to compare a change with it
     #[arg(long, value_name = "NAME=BINARY", value_parser = named)]
     build: Vec<(String, String)>,
-    /// Draw processor time per request into this SVG file
+    /// Draw CPU time per request into this SVG file
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
 }

@@ -3,8 +3,6 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::frontend::runtime::Share;
-
 /// Requests that arrive this close together share one deadline.
 const RESOLUTION: Duration = Duration::from_millis(20);
 
@@ -14,12 +12,10 @@ pub struct Arrivals {
     /// Runs of bytes of the client's input, oldest first.
     runs: VecDeque<(usize, Instant)>,
     length: usize,
-    /// Since when the client has been held, and its share of `held-size`.
-    pub hold: Option<(Instant, Share)>,
 }
 
 impl Arrivals {
-    /// Notes that the input is `length` bytes long by `now`.
+    /// The client's input is now `length` bytes long.
     pub fn note(&mut self, length: usize, now: Instant) {
         let added = length.saturating_sub(self.length);
         self.length += added;
@@ -31,13 +27,8 @@ impl Arrivals {
     }
 
     #[inline]
-    pub fn is_recording(&self) -> bool {
-        !self.runs.is_empty()
-    }
-
-    #[inline]
-    pub fn of_next_request(&self, now: Instant) -> Instant {
-        self.runs.front().map_or(now, |&(_, arrived)| arrived)
+    pub fn of_next_request(&self) -> Option<Instant> {
+        self.runs.front().map(|&(_, arrived)| arrived)
     }
 
     #[inline]

@@ -6,6 +6,7 @@ mod membership;
 mod pubsub;
 mod replicas;
 mod resharding;
+mod shards;
 
 use std::time::Duration;
 

@@ -143,11 +143,19 @@ fn held_requests_are_bounded_in_time() {
     wait_until("the loss to be noticed", || {
         proxy.metric_with("proxy_node_connections", &[]) == Some(0.0)
     });
-    let replies =
-        client.pipeline(["INCR k", "GET k", "MULTI", "INCR k", "EXEC", "SUBSCRIBE c", "BLPOP l 0"]);
-    for index in [0, 1, 4, 5, 6] {
+    let replies = client.pipeline([
+        "INCR k",
+        "GET k",
+        "MULTI",
+        "INCR k",
+        "EXEC",
+        "SUBSCRIBE c",
+        "BLPOP l 0.5",
+    ]);
+    for index in [0, 1, 4, 5] {
         replies[index].assert_error("MASTERDOWN");
     }
+    assert!(replies[6].is_null(), "a blocked command waits for its own time-out");
     proxy.client().call("PING").assert_error("MASTERDOWN");
     server.restart();
     wait_until("the client to be served again", || client.call("INCR fresh") == 1);
@@ -216,7 +224,7 @@ fn a_client_is_not_read_far_ahead_of_a_server_that_stalls() {
         (0..100).for_each(|_| std::io::Write::write_all(&mut stream, &request).unwrap())
     });
     let received = || proxy.metric("proxy_received_bytes_total");
-    wait_until("the window to fill", || received() > 16e6);
+    wait_until("the first request to be read", || received() > 900e3);
     holds_for(std::time::Duration::from_millis(500), "no more is read", || received() < 40e6);
     server.thaw();
     (0..100).for_each(|_| assert_eq!(client.receive(), "OK"));

@@ -171,15 +171,10 @@ fn a_renamed_command_cannot_change_a_shared_connection() {
 fn module_commands_work_and_are_learnt_when_loaded_later() {
     let server = Server::builder().config("enable-module-command yes");
     let Pair { server, proxy } = Pair::with(server, |it| it);
-    let module = server.path("counter.so");
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/it/data_path/counter_module.c");
-    let mut compiler = std::process::Command::new("cc");
-    assert!(
-        compiler.args(["-shared", "-fPIC", source, "-o"]).arg(&module).status().unwrap().success()
-    );
+    let module = compile_module(&server);
     let mut client = proxy.client();
     client.call("COUNTER.NEXT").assert_error("ERR unknown command");
-    assert_eq!(client.call(["MODULE", "LOAD", module.to_str().unwrap()]), "OK");
+    assert_eq!(client.call(["MODULE", "LOAD", &module]), "OK");
     let mut calls = 0;
     wait_until("the command to be known by name", || {
         calls += 1;

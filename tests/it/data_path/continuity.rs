@@ -103,29 +103,22 @@ fn a_blocked_command_is_reissued_with_the_time_it_has_left() {
     let mut fleet = quick().peers(3).start();
     let proxy = fleet.observer().start();
     let (mut patient, mut hasty) = (proxy.client(), proxy.client());
+    fleet.nodes.iter().for_each(|node| _ = node.call("CONFIG SET slowlog-log-slower-than 0"));
+    fleet.nodes.iter().for_each(|node| _ = node.call("CONFIG SET slowlog-max-len 100000"));
     let began = Instant::now();
     patient.send("BLPOP jobs 100");
     wait_blocked(fleet.master(), 1);
+    assert!(patient.is_silent_for(Duration::from_millis(500)));
     fleet.kill_master();
     assert!(hasty.call("BLPOP jobs 0.05").is_null());
     let master = fleet.master();
     wait_blocked(master, 1);
-    // A promotion closes monitors, so the time-out is read from a second reissue.
-    let mut monitor = master.client();
-    monitor.call("MONITOR");
-    let list = master.call("CLIENT LIST");
-    let line =
-        list.text().lines().find(|line| line.contains("cmd=blpop") && line.contains("flags=b"));
-    let id = line.unwrap().split([' ', '=']).nth(1).unwrap();
-    let waited = began.elapsed().as_secs_f64();
-    master.call(format!("CLIENT KILL ID {id}"));
-    let reissued =
-        std::iter::repeat_with(|| monitor.receive()).find(|it| it.text().contains("BLPOP"));
-    let left: f64 = reissued.unwrap().text().rsplit('"').nth(1).unwrap().parse().unwrap();
-    assert!(
-        left >= 100.0 - began.elapsed().as_secs_f64() - 0.01 && left < 100.4 - waited,
-        "{left}"
-    );
+    master.call("RPUSH jobs one");
+    assert_eq!(patient.receive(), ["jobs", "one"]);
+    let log = master.call("SLOWLOG GET 100000");
+    let pops = log.items().iter().map(|entry| &entry[3]).filter(|words| words[0] == "BLPOP");
+    let left = pops.map(|words| words[2].text().parse().unwrap()).fold(0.0, f64::max);
+    assert!(left >= 100.0 - began.elapsed().as_secs_f64() - 0.01 && left <= 99.5, "{left}");
 }
 
 #[test]

@@ -2,13 +2,18 @@
 
 mod access;
 mod bounds;
+mod broken_links;
 mod commands;
 mod continuity;
 mod differential;
+mod doubt;
+mod framing;
 mod gate;
+mod isolation;
 mod protocol;
 mod replica_reads;
 mod resending;
+mod state;
 
 use crate::support::*;
 
@@ -29,9 +34,25 @@ impl Pair {
         Self { server, proxy }
     }
 
+    /// With one worker, so that all clients share a connection.
+    fn sharing(server: ServerBuilder) -> Self {
+        Self::with(server, |config| config.top("threads", 1))
+    }
+
     fn with_limit(key: &str, value: impl Into<toml::Value>) -> Self {
         Self::with(Server::builder(), |config| config.set("limits", key, value))
     }
+}
+
+/// Builds the test module for a server that was started with `enable-module-command yes`.
+fn compile_module(server: &Server) -> String {
+    let module = server.path("counter.so");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/it/data_path/counter_module.c");
+    let mut compiler = std::process::Command::new("cc");
+    assert!(
+        compiler.args(["-shared", "-fPIC", source, "-o"]).arg(&module).status().unwrap().success()
+    );
+    module.to_str().unwrap().to_owned()
 }
 
 fn number(server: &Server, field: &str) -> u64 {

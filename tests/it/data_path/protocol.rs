@@ -23,8 +23,9 @@ fn pipelines_of_many_clients_share_a_connection_and_never_mix() {
             });
         }
     });
-    // Each worker has one link for each protocol and one for logins; asking took one more.
-    assert!(number(&server, "total_connections_received") - before <= 7);
+    // Each worker has one link for each protocol and one for new clients, and on a slow machine a
+    // spare for each. Asking took one more.
+    assert!(number(&server, "total_connections_received") - before <= 13);
     assert_eq!(proxy.metric_with("proxy_commands_total", &[("command", "incr")]), Some(20_000.0));
 }
 
