@@ -104,7 +104,7 @@ fn a_wrong_password_is_explained_in_the_log() {
     let server = Server::builder().password("right").start();
     let proxy =
         ProxyConfig::observer([server.address()]).group("password", "hunter2").start_unready();
-    proxy.wait_for_log("refuses our login");
+    proxy.wait_for_log("refused the username and password");
     assert!(!proxy.is_ready() && !proxy.log().contains("hunter2"));
 }
 
