@@ -3,14 +3,15 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use crate::backend::RECEIPT_CHANNEL;
 use crate::cli::doctor::probe::{Node, Persistence, Servers};
 use crate::cli::doctor::report::Section;
 use crate::config::{FAILOVER_MARGIN, format_duration};
 use crate::report::Trouble;
 
 const MIB: u64 = 1 << 20;
-/// Without these the proxy is slower at some step, but does it.
-const DISPENSABLE: [&str; 3] = ["pubsub|numsub", "client|setname", "replconf"];
+/// Without these the proxy does some step more slowly or less neatly, but does it.
+const DISPENSABLE: [&str; 5] = ["pubsub|numsub", "client|setname", "replconf", "client|pause", "client|unpause"];
 
 pub fn check_health(nodes: &Servers<Node>, out: &mut Section) {
     for (server, Node { ailment, rights, .. }) in nodes.usable() {
@@ -25,6 +26,11 @@ pub fn check_health(nodes: &Servers<Node>, out: &mut Section) {
         }
         if !dispensable.is_empty() {
             out.warn("rights", address, Trouble::missing_rights(&dispensable));
+        }
+        if rights.are_receipts_denied {
+            let cause = "our user may not listen for receipts, so a crash leaves more writes in doubt";
+            let fix = format!("grant it `+ssubscribe &{RECEIPT_CHANNEL}*`; Redis 6.2 needs only the channel");
+            out.warn("rights", address, Trouble::new(cause, fix));
         }
         if rights.is_channel_denied {
             out.fault("rights", address, Trouble::missing_channel());

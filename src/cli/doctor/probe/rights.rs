@@ -5,6 +5,7 @@
 //! form, and are only queued in a transaction that is never executed, if the user may begin one.
 
 use super::session::{Session, Unusable, text};
+use crate::backend::RECEIPT_CHANNEL;
 use crate::resp::Frame;
 use crate::sentinel::HELLO_CHANNEL;
 
@@ -49,6 +50,7 @@ pub struct Rights {
     pub renamed: Vec<&'static str>,
     pub untried: Vec<&'static str>,
     pub is_channel_denied: bool,
+    pub are_receipts_denied: bool,
 }
 
 impl Rights {
@@ -90,7 +92,21 @@ pub async fn probe(mut session: Session, duty: Duty) -> Result<Rights, Unusable>
     }
     // Last, as a subscriber may send little else.
     if duty != Duty::FollowCluster {
+        rights.are_receipts_denied = are_receipts_denied(&mut session).await?;
         rights.attempt(&mut session, SUBSCRIBE).await?;
     }
     Ok(rights)
+}
+
+/// The proxy listens on a sharded channel where the server has those.
+async fn are_receipts_denied(session: &mut Session) -> Result<bool, Unusable> {
+    let channel = format!("{RECEIPT_CHANNEL}doctor");
+    for command in ["SSUBSCRIBE", "SUBSCRIBE"] {
+        match session.call(&[command, &channel]).await? {
+            Frame::Error(error) if error.starts_with("ERR unknown command") => {}
+            Frame::Error(error) => return Ok(error.starts_with("NOPERM")),
+            _ => break,
+        }
+    }
+    Ok(false)
 }

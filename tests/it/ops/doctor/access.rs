@@ -45,13 +45,13 @@ fn each_missing_right_is_named_on_each_flavor() {
             let config = ProxyConfig::peer([server.address()]);
             examine(&config.group("username", "proxy").group("password", "word"))
         };
-        examine_with("+multi +script|kill +publish &__sentinel__:hello").has(
-            "fault rights",
-            &[&"grant it `+client|pause +config|rewrite +client|unpause` with ACL SETUSER"],
-        );
+        examine_with("+multi +script|kill +publish &__sentinel__:hello")
+            .has("fault rights", &[&"grant it `+config|rewrite` with ACL SETUSER"])
+            .has("warning rights", &[&"grant it `+client|pause +client|unpause` with"])
+            .has("warning rights", &[&"receipts"]);
         examine_with("+config|rewrite -slaveof -replconf")
-            .has("warning rights", &[&"grant it `+replconf` with"])
-            .has("fault rights", &[&"grant it `+slaveof +client|pause` with"])
+            .has("warning rights", &[&"grant it `+replconf +client|pause` with"])
+            .has("fault rights", &[&"grant it `+slaveof` with"])
             .has("fault rights", &[&"`&__sentinel__:hello`"])
             .says("unchecked", "`config|rewrite`")
             .says("unchecked", "CONFIG GET");
