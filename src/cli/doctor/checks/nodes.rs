@@ -11,16 +11,19 @@ use crate::report::Trouble;
 
 const MIB: u64 = 1 << 20;
 /// Without these the proxy does some step more slowly or less neatly, but does it.
-const DISPENSABLE: [&str; 5] = ["pubsub|numsub", "client|setname", "replconf", "client|pause", "client|unpause"];
+const DISPENSABLE: [&str; 6] =
+    ["command", "pubsub|numsub", "client|setname", "replconf", "client|pause", "client|unpause"];
 
 pub fn check_health(nodes: &Servers<Node>, out: &mut Section) {
-    for (server, Node { ailment, rights, .. }) in nodes.usable() {
+    for (server, Node { ailment, rights, view, .. }) in nodes.usable() {
         let address = server.address();
         if let Some(ailment) = ailment {
             out.fault("unwell", address, ailment.clone());
         }
+        // In a Cluster, COMMAND is what finds a request's keys.
+        let is_dispensable = |command: &&str| view.is_none() && DISPENSABLE.contains(command);
         let (dispensable, needed): (Vec<&str>, Vec<&str>) =
-            rights.denied.iter().partition(|command| DISPENSABLE.contains(command));
+            rights.denied.iter().copied().partition(is_dispensable);
         if !needed.is_empty() {
             out.fault("rights", address, Trouble::missing_rights(&needed));
         }
@@ -28,8 +31,11 @@ pub fn check_health(nodes: &Servers<Node>, out: &mut Section) {
             out.warn("rights", address, Trouble::missing_rights(&dispensable));
         }
         if rights.are_receipts_denied {
-            let cause = "our user may not listen for receipts, so a crash leaves more writes in doubt";
-            let fix = format!("grant it `+ssubscribe &{RECEIPT_CHANNEL}*`; Redis 6.2 needs only the channel");
+            let cause =
+                "our user may not listen for receipts, so a crash leaves more writes in doubt";
+            let fix = format!(
+                "grant it `+ssubscribe &{RECEIPT_CHANNEL}*`; Redis 6.2 needs only the channel"
+            );
             out.warn("rights", address, Trouble::new(cause, fix));
         }
         if rights.is_channel_denied {

@@ -49,8 +49,8 @@ fn each_missing_right_is_named_on_each_flavor() {
             .has("fault rights", &[&"grant it `+config|rewrite` with ACL SETUSER"])
             .has("warning rights", &[&"grant it `+client|pause +client|unpause` with"])
             .has("warning rights", &[&"receipts"]);
-        examine_with("+config|rewrite -slaveof -replconf")
-            .has("warning rights", &[&"grant it `+replconf +client|pause` with"])
+        examine_with("+config|rewrite -slaveof -replconf -command")
+            .has("warning rights", &[&"grant it `+command +replconf +client|pause` with"])
             .has("fault rights", &[&"grant it `+slaveof` with"])
             .has("fault rights", &[&"`&__sentinel__:hello`"])
             .says("unchecked", "`config|rewrite`")
