@@ -52,6 +52,8 @@ pub struct Timing {
     pub round: Duration,
     /// The same, while no client writes. It still renews the lease in time.
     pub idle_round: Duration,
+    /// The same, for a node whose answer the lease does not need.
+    pub idle_node_round: Duration,
     /// How long a step waits for a straggler that it can do without.
     pub straggler: Duration,
     /// How long a step waits for answers that it needs.
@@ -67,12 +69,16 @@ impl Policy {
         let shortest =
             deadlines.into_iter().filter(|time| !time.is_zero()).min().unwrap_or_default();
         let round = (shortest / 4).clamp(millis(5), millis(100));
-        let idle_limits = [down_after / 4, self.master.write_lease * 4 / 5, self.max_lag / 4];
-        let idle_round = idle_limits.into_iter().filter(|time| !time.is_zero()).min();
+        let at_most = |limits: &[Duration]| {
+            let shortest = limits.iter().filter(|time| !time.is_zero()).min();
+            shortest.copied().unwrap_or_default().clamp(round, millis(1250))
+        };
+        let idle_node_round = at_most(&[down_after / 4, self.max_lag / 4]);
         Timing {
             down_after,
             round,
-            idle_round: idle_round.unwrap_or_default().clamp(round, millis(1000)),
+            idle_round: at_most(&[idle_node_round, self.master.write_lease * 4 / 5]),
+            idle_node_round,
             straggler: (down_after / 4).clamp(millis(100), millis(500)),
             step: down_after.clamp(millis(1000), millis(10_000)).min(self.master.failover_timeout),
             link: (down_after / 2).clamp(millis(500), millis(2000)),

@@ -7,7 +7,7 @@ use super::fleet::Fleet;
 use super::members::{Endpoint, Kinship, NodeKey, VoterKey};
 use super::messages::Request;
 use super::policy::{HELLO_PERIOD, millis};
-use super::{discovery, mastership};
+use super::{discovery, lease, mastership};
 use crate::net::Address;
 use crate::routing::{Hint, HintKind};
 use crate::sentinel::hello::Hello;
@@ -37,8 +37,9 @@ impl Schedule {
     }
 
     pub fn on_write(&mut self, cx: &Context) {
-        self.written_at = cx.now();
-        self.probe_by(cx.now() + cx.timing().round);
+        if cx.since(std::mem::replace(&mut self.written_at, cx.now())) > IDLE_AFTER {
+            self.probe_by(cx.now());
+        }
     }
 
     pub fn probe_by(&mut self, time: Instant) {
@@ -76,7 +77,27 @@ pub fn probe(fleet: &mut Fleet, restraint: Restraint) {
         start_round(fleet, restraint);
     }
     fleet.voters.keys().into_iter().for_each(|voter| probe_voter(fleet, voter, is_round));
-    fleet.nodes.keys().into_iter().for_each(|node| probe_node(fleet, node, is_round));
+    let may_rest = is_round && may_rest_nodes(fleet);
+    for node in fleet.nodes.keys() {
+        let rests = may_rest && can_skip_a_round(fleet, node);
+        probe_node(fleet, node, is_round && !rests);
+    }
+}
+
+/// While nobody writes, the voters alone can keep the lease alive.
+fn may_rest_nodes(fleet: &Fleet) -> bool {
+    let (round, lease) = (round(fleet), fleet.cx.policy().master.write_lease);
+    round > fleet.cx.timing().round
+        && fleet.voters.known().next().is_some()
+        && lease::majority_confirmed_at(fleet).is_some_and(|time| fleet.cx.since(time) < lease)
+}
+
+/// A peer's own word for the master is part of the majority.
+fn can_skip_a_round(fleet: &Fleet, node: NodeKey) -> bool {
+    let timing = fleet.cx.timing();
+    let is_recent = |time| fleet.cx.since(time) + timing.idle_round < timing.idle_node_round;
+    !(fleet.cx.is_peer() && fleet.is_master(node))
+        && fleet.nodes[node].info_at().is_some_and(is_recent)
 }
 
 fn start_round(fleet: &mut Fleet, restraint: Restraint) {
