@@ -4,7 +4,7 @@ use std::fs;
 use std::net::SocketAddr;
 use std::ops::{Deref, DerefMut};
 
-use super::{Client, Flavor, Host, Process, Request, Value, wait_until};
+use super::{Client, Flavor, Host, Process, Request, Value, wait_for, wait_until};
 
 const CONFIG_FILE: &str = "redis.conf";
 
@@ -186,7 +186,11 @@ impl Server {
     /// How many times `command`, in lower case, has run or been refused here.
     #[track_caller]
     pub fn calls(&self, command: &str) -> u64 {
-        let stats = self.client().info(&format!("cmdstat_{command}")).unwrap_or_default();
+        // A master that has just been demoted cuts its clients off.
+        let all = wait_for("its statistics", || self.try_call("INFO commandstats"));
+        let prefix = format!("cmdstat_{command}:");
+        let stats =
+            all.text().lines().find_map(|line| line.strip_prefix(&prefix)).unwrap_or_default();
         let counts = stats.split(',').filter_map(|pair| pair.split_once('='));
         let counts = counts.filter(|(name, _)| matches!(*name, "calls" | "rejected_calls"));
         counts.map(|(_, count)| count.parse::<u64>().expect("a count")).sum()

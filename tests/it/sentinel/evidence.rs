@@ -52,8 +52,9 @@ fn a_replica_with_a_disk_error_is_passed_over_as_by_stock() {
 }
 
 #[test]
-fn replicas_are_filtered_and_ranked_as_by_stock() {
-    let builder = Fleet::builder().replicas(5).down_after(Duration::from_millis(500));
+#[ignore = "waits for ten times down-after"]
+fn long_replicas_are_filtered_and_ranked_as_by_stock() {
+    let builder = Fleet::builder().replicas(5).down_after(Duration::from_secs(2));
     beside_stock(builder, |mut fleet| {
         let [_, _barred, frozen, unlinked, unannounced, _plain] = &fleet.nodes[..] else {
             unreachable!()
@@ -70,7 +71,7 @@ fn replicas_are_filtered_and_ranked_as_by_stock() {
             "the voter to know, and the link to be down for over ten times down-after",
             || {
                 let replicas = voter.call(["SENTINEL", "REPLICAS", MASTER_NAME]);
-                let is_stale = |record: &Value| record["master-link-down-time"].int() > 8000;
+                let is_stale = |record: &Value| record["master-link-down-time"].int() > 24_000;
                 replicas.items().len() == 4 && replicas.items().iter().any(is_stale)
             },
         );

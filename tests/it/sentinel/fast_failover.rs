@@ -79,10 +79,13 @@ fn a_master_that_is_shut_down_loses_no_write() {
 fn a_master_that_waits_for_a_lagging_replica_hands_over_before_it_exits() {
     let fleet = eager().node_config("shutdown-timeout 3600").start();
     let writer = Writer::start("numbers", fleet.peers[0].address());
+    let mut blocked = fleet.nodes[0].client();
+    blocked.send("BRPOP jobs 0");
     fleet.nodes[1].freeze();
     writer.wait_for_writes(20);
     fleet.nodes[0].signal(Signal::TERM);
     wait_until("the other replica to take over", || fleet.nodes[2].is_master());
+    assert!(blocked.try_receive().is_err(), "a direct client sees a close, and no error");
     writer.wait_for_writes(20);
     assert_eq!(writer.stop().audit(&mut fleet.nodes[2].client()), Audit::default());
 }

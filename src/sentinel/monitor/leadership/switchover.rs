@@ -83,7 +83,13 @@ pub fn catch_up(fleet: &mut Fleet, attempt: &mut Attempt) -> Step {
         return Step::Wait;
     }
     fleet.timeline.mark(fleet.cx.now(), "catch-up");
-    fleet.nodes[attempt.master].order_role(&mut fleet.cx, Order::Fence);
+    let master = &mut fleet.nodes[attempt.master];
+    master.order_role(&mut fleet.cx, Order::Fence);
+    if master.info().is_shutting_down {
+        // Its clients are about to be cut off anyway. Now, in the same write as the fence, they
+        // are spared its `UNBLOCKED` and `READONLY`, which some workers do not survive.
+        master.order(&mut fleet.cx, Order::DropClients);
+    }
     Step::Enter(Stage::Demoting)
 }
 
