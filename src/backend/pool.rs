@@ -21,6 +21,8 @@ pub enum Sharing {
     Acknowledged,
     /// For reads, where a large reply makes the server close the link.
     Reads,
+    /// For pops, so that hanging up to cancel one costs no other request.
+    Pops,
 }
 
 /// Whether a pool's user may run one of our own commands.
@@ -37,6 +39,8 @@ pub enum Right {
 pub(super) struct Rights {
     pub echo: Cell<Right>,
     pub receipts: Cell<Right>,
+    /// To set the profile's options itself.
+    pub options: Cell<Right>,
 }
 
 /// Keeps a pool alive.
@@ -102,7 +106,7 @@ impl Rejection {
 /// One pool's links to one node.
 #[derive(Debug, Default)]
 pub(super) struct NodeLinks {
-    pub shared: [Option<LinkId>; 3],
+    pub shared: [Option<LinkId>; 4],
     pub idle: Vec<LinkId>,
     /// Private links that are not ready yet.
     pub opening: usize,
@@ -181,7 +185,7 @@ impl Pools {
     pub fn forget_node(&mut self, node: NodeId) {
         for links in self.pools.iter_mut().filter_map(|(_, pool)| pool.nodes.get_mut(node.index()))
         {
-            debug_assert!(links.idle.is_empty() && links.shared == [None; 3] && links.opening == 0);
+            debug_assert!(links.idle.is_empty() && links.shared == [None; 4] && links.opening == 0);
             *links = NodeLinks::default();
         }
     }

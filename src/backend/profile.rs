@@ -49,9 +49,9 @@ pub struct Profile {
     pub credentials: Option<Credentials>,
     pub protocol: Protocol,
     pub options: Options,
-    /// Who set `options`, if the client has logged in as someone else since. The present user may
+    /// Who set which options, if the client has logged in as someone else since. The present user may
     /// lack the right to.
-    pub earlier_login: Option<Option<Credentials>>,
+    pub earlier_login: Option<(Option<Credentials>, Options)>,
     /// Served by replicas, when there are any.
     pub reads_replicas: bool,
     pub duty: Duty,
@@ -66,7 +66,9 @@ impl Profile {
     pub fn logged_in(&self, credentials: Credentials) -> Self {
         let keeps_options = self.options != Options::default() && *credentials.user != *self.user();
         let earlier_login =
-            self.earlier_login.clone().or_else(|| keeps_options.then(|| self.credentials.clone()));
+            self.earlier_login.clone().filter(|(_, options)| *options == self.options);
+        let earlier_login = earlier_login
+            .or_else(|| keeps_options.then(|| (self.credentials.clone(), self.options)));
         Self { credentials: Some(credentials), earlier_login, ..self.clone() }
     }
 
@@ -81,9 +83,11 @@ impl Profile {
     }
 
     /// The commands that give a new connection this profile.
-    pub(super) fn greeting(&self, is_clustered: bool) -> Vec<Vec<u8>> {
-        let credentials = self.earlier_login.as_ref().unwrap_or(&self.credentials).clone();
-        let first = Self { credentials, ..self.clone() };
+    pub(super) fn greeting(&self, is_clustered: bool, needs_earlier_login: bool) -> Vec<Vec<u8>> {
+        let first = match self.earlier_login.clone().filter(|_| needs_earlier_login) {
+            Some((credentials, options)) => Self { credentials, options, ..self.clone() },
+            None => self.clone(),
+        };
         let mut commands = Self::default().commands_to_become(&first);
         commands.extend(first.commands_to_become(self));
         if is_clustered && self.reads_replicas && self.duty == Duty::Requests {

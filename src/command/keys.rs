@@ -94,17 +94,18 @@ impl Keys {
     /// The index of an option of `XREAD` or `XREADGROUP`. A group may be named like an option.
     pub fn stream_option(request: Request<'_>, wanted: &str) -> Option<usize> {
         let mut words = request.arguments().enumerate().skip(1);
+        let mut found = None;
         while let Some((index, word)) = words.next() {
             let is = |option: &str| is_option(word, option);
-            if is(wanted) {
-                return Some(index);
-            } else if is("streams") {
+            // Of an option that is repeated, the server obeys the last.
+            found = is(wanted).then_some(index).or(found);
+            if is("streams") {
                 break;
             } else if is("group") {
                 words.nth(1);
             }
         }
-        None
+        found
     }
 
     pub fn is_partial(self) -> bool {

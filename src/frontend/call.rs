@@ -60,6 +60,8 @@ pub enum Lane {
     Acknowledged,
     /// Shared, for reads whose replies could make the server close the link.
     Reads,
+    /// Shared, for blocking pops that are tried without blocking. It can be hung up to cancel one.
+    Pops,
     /// Shared by clients that may yet turn out to need a password.
     Newcomer,
     /// Shared, under the profile that the client is asking for.

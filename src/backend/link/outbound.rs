@@ -34,14 +34,14 @@ impl<'a, T> Outbound<'a, T> {
     #[inline]
     pub fn send(&mut self, tag: T, request: &[u8], shape: Shape) {
         if shape.is_fenced {
-            return self.send_fenced(tag, request, shape);
+            return self.send_fenced(Owner::Tag(tag), request, shape);
         }
         self.link.ledger.push(Owner::Tag(tag), shape, request);
     }
 
-    fn send_fenced(&mut self, tag: T, request: &[u8], shape: Shape) {
+    fn send_fenced(&mut self, owner: Owner<T>, request: &[u8], shape: Shape) {
         let Link { ledger, fences, rights, .. } = self.link;
-        ledger.push(Owner::Tag(tag), shape, request);
+        ledger.push(owner, shape, request);
         let kind = match rights.echo.get() {
             Right::Granted => FenceKind::Echo,
             Right::Untested | Right::Denied => FenceKind::UnknownCommand,
@@ -76,16 +76,32 @@ impl<'a, T> Outbound<'a, T> {
         }
     }
 
-    /// Goes before a write. One receipt serves the whole batch.
+    /// Finds out whether the user may publish receipts, unless that is known.
+    pub fn try_receipts(&mut self) {
+        if self.link.rights.receipts.get() == Right::Untested {
+            self.issue_receipt();
+        }
+    }
+
+    /// Makes a receipt a step of the transaction that is open, where a refusal would abort that.
+    /// Returns whether it did.
+    pub fn queue_receipt(&mut self) -> bool {
+        self.link.batch.has_receipt = false;
+        self.link.rights.receipts.get() == Right::Granted && self.issue_receipt()
+    }
+
+    /// Goes before a write. One receipt serves the whole batch. Returns whether it sent one.
     #[inline]
-    pub fn issue_receipt(&mut self) {
+    pub fn issue_receipt(&mut self) -> bool {
         if !std::mem::replace(&mut self.link.batch.has_receipt, true)
             && self.link.rights.receipts.get() != Right::Denied
             && let Some(receipt) = self.receipts.issue()
         {
             let encode = |out: &mut Vec<u8>| self.receipts.encode(receipt, out);
             self.link.ledger.push_internal(Internal::Receipt(receipt), encode);
+            return true;
         }
+        false
     }
 
     /// Asks that the replicas confirm the write just sent.
@@ -108,6 +124,11 @@ impl<'a, T> Outbound<'a, T> {
             self.link.scripts.clear();
         }
         self.link.scripts.insert(digest);
-        self.send_ignored(&resp::command(&[b"SCRIPT".as_slice(), b"LOAD", body]));
+        let load = resp::command(&[b"SCRIPT".as_slice(), b"LOAD", body]);
+        self.send_fenced(
+            Owner::Internal(Internal::Ignored),
+            &load,
+            Shape { is_fenced: true, ..Shape::PLAIN },
+        );
     }
 }

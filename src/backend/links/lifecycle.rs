@@ -6,7 +6,7 @@ use tracing::{debug, warn};
 
 use super::{Closed, Event, Links};
 use crate::backend::link::{Fault, Link, Remains, Usage};
-use crate::backend::pool::{PoolId, Rejection};
+use crate::backend::pool::{PoolId, Rejection, Right};
 use crate::backend::topology::Standing;
 use crate::backend::{LinkId, NodeId, Source};
 use crate::resp;
@@ -85,8 +85,11 @@ impl<T> Links<T> {
         let (node, pool) = (link.node(), link.pool());
         match link.confirming_since(now) {
             Some(since) if self.topology.has_confirmed(node, since) => {
+                let needs_earlier_login = self.pools.rights(pool).options.get() == Right::Denied;
                 link.begin_greeting(
-                    self.pools.profile(pool).greeting(self.environment.is_clustered()),
+                    self.pools
+                        .profile(pool)
+                        .greeting(self.environment.is_clustered(), needs_earlier_login),
                 );
             }
             Some(since) if now == since || now > since + HINT_AGAIN => {
@@ -106,6 +109,16 @@ impl<T> Links<T> {
             |error: &[u8]| error.starts_with(b"-LOADING") || error.starts_with(b"-MASTERDOWN");
         let reason = match fault {
             Fault::Discarded => return self.close(id),
+            // The next link has its options set by the user that set them for the client.
+            Fault::Rejected(error)
+                if error.starts_with(b"-NOPERM")
+                    && self.pools.profile(link.pool()).earlier_login.is_some()
+                    && self.pools.rights(link.pool()).options.replace(Right::Denied)
+                        != Right::Denied =>
+            {
+                self.has_news = true;
+                return self.close(id);
+            }
             Fault::Rejected(error)
                 if !link.is_ready() && resp::is_error(&error) && !is_passing(&error) =>
             {

@@ -185,6 +185,16 @@ impl<T> Links<T> {
         self.links.get_mut(loan.link()).into_iter().for_each(Link::hang_up);
     }
 
+    /// The same for the overdue shared links that have a request that `is_unwanted`.
+    pub fn hang_up_overdue(&mut self, is_unwanted: impl Fn(&T) -> bool) {
+        for id in self.overdue() {
+            if self.links[id].tags().any(&is_unwanted) {
+                self.retire(id);
+                self.links[id].hang_up();
+            }
+        }
+    }
+
     /// Puts no more requests on a link, unless it is lent. It closes once it is quiet.
     pub fn retire(&mut self, id: LinkId) {
         let Some(link) = self.links.get_mut(id) else { return };

@@ -1,10 +1,12 @@
 //! Blocking commands.
 //!
-//! A pop is first tried on the shared link, inside `MULTI`, where it cannot block. A busy queue
+//! A pop is first tried on a shared link, inside `MULTI`, where it cannot block. A busy queue
 //! then needs no link of its own, and a receipt covers the pop. Only a command that finds nothing
 //! waits on a private link. After a failover it is issued again, with the time that it has left.
 
 use std::time::Duration;
+
+use memchr::memmem;
 
 use super::countdown::{Countdown, Deadline};
 use super::{Port, Sending, Taking};
@@ -48,7 +50,7 @@ impl Blocked {
         let is_worth_trying = route.lane == Lane::Shared
             && route.effect.may_write()
             && countdown.is_valid()
-            && port.login().membership().may_transact()
+            && port.may_transact()
             && port.habits().is_pop_worth_trying();
         let (slot, request) = (port.reserve_alone(), request.bytes().to_vec());
         let blocked = Self { slot, request, route, countdown, stream_ends: Vec::new() };
@@ -69,7 +71,8 @@ impl Blocked {
             &self.countdown.words_with(Request::new(&self.request), Some(Duration::ZERO)),
         );
         resp::put_command(&mut requests, &["EXEC"]);
-        let route = Route { shape: Shape { frames: 3, ..Shape::PLAIN }, ..self.route };
+        let route =
+            Route { lane: Lane::Pops, shape: Shape { frames: 3, ..Shape::PLAIN }, ..self.route };
         port.submit(super::Purpose::Blocking(Purpose::Try), route, requests);
     }
 
@@ -149,11 +152,13 @@ impl Blocked {
 fn result_of_try<'a>(port: &mut Port<'_>, replies: &'a [u8]) -> Option<&'a [u8]> {
     let mut frames = resp::frames_of(replies);
     let (multi, step, exec) = (frames.next()?, frames.next()?, frames.next()?);
-    if multi.starts_with(b"-NOPERM") || (!resp::is_error(step) && resp::is_error(exec)) {
+    if resp::is_error(multi)
+        || memmem::find(&exec[..exec.len().min(64)], b"because of: NOPERM").is_some()
+    {
         port.login().membership().note_multi_refused();
     }
-    let has_own_reply = resp::is_error(multi) || resp::is_error(step);
-    let result = if has_own_reply { Some(step) } else { resp::elements_of(exec).next() };
+    // Some servers refuse in a transaction what they would run outside, as when over `maxmemory`.
+    let result = if resp::is_error(multi) { Some(step) } else { resp::elements_of(exec).next() };
     let result = result.filter(|result| !resp::is_null(result));
     port.habits().note_pop(result.is_some());
     result

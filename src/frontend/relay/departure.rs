@@ -1,7 +1,7 @@
 //! A client that has stopped sending: what it left behind must not run late, or take a later job.
 
 use super::route::may_block;
-use crate::frontend::call::Route;
+use crate::frontend::call::{Lane, Route};
 use crate::frontend::client::{Client, Departure, GIVING_UP};
 use crate::frontend::context::{Context, Queue};
 use crate::frontend::failure::Failure;
@@ -18,6 +18,14 @@ pub fn notice(client: &mut Client, cx: &mut Context) {
         port.finish();
     } else {
         end_unseen_waits(client, cx);
+    }
+    if client.core.pipeline.lane_in_use() == Some(Lane::Pops) {
+        // Held up by a pause, its try would take a job for nobody. Those of others are sent again.
+        let id = client.core.id;
+        cx.backend.links().hang_up_overdue(|ticket| {
+            ticket.client() == id && ticket.call().route.lane == Lane::Pops
+        });
+        client.core.enqueue(Queue::Waiting, cx);
     }
 }
 

@@ -339,6 +339,17 @@ fn note_effect_on_link(
     if route.script == Script::Queued && memmem::find(reply, b"-NOSCRIPT").is_some() {
         cx.backend.links().inbound(link).forget_scripts();
     }
+    let is_unknown = |reply: &[u8]| reply.starts_with(b"-ERR unknown command");
+    if route.shape.frames > 1
+        && reply.starts_with(resp::OK)
+        && each_reply(reply, route.shape.frames).last().is_some_and(is_unknown)
+    {
+        client.core.login.membership().note_multi_refused();
+        cx.backend
+            .links()
+            .inbound(link)
+            .fail("EXEC has been renamed, so the link is left inside MULTI");
+    }
     if route.lane == Lane::Newcomer && route.command != crate::command::CommandId::INTERNAL {
         return access::note_first_reply(&mut client.core.port(cx), reply);
     }

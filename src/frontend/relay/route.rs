@@ -151,6 +151,7 @@ fn find_link(
         Lane::Shared => (own, Sharing::Plain),
         Lane::Acknowledged => (own, Sharing::Acknowledged),
         Lane::Reads => (own, Sharing::Reads),
+        Lane::Pops => (own, Sharing::Pops),
         Lane::Candidate => {
             (core.login.candidate().map_or(own, |candidate| candidate.pool()), Sharing::Plain)
         }

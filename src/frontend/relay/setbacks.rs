@@ -62,7 +62,8 @@ fn take_closed(clients: &mut Clients, cx: &mut Context, closed: Closed<Ticket>) 
             conclude(client, cx, call, Outcome::Failure(Failure::InDoubt(Doubt::LinkLost)));
             continue;
         }
-        let was_unblocked = was_hung_up && call.route.shape.blocks;
+        let was_unblocked =
+            was_hung_up && (call.route.shape.blocks || call.route.lane == Lane::Pops);
         let (receipt, if_unproven) =
             (receipt.filter(|_| call.route.is_replicated), Failure::InDoubt(Doubt::LinkLost));
         let lost =
@@ -143,7 +144,8 @@ pub fn inspect(
         .backend
         .link(link)
         .map(|link| (cx.backend.loss_of(link), link.deposed_at().is_some()))?;
-    let receipt = receipt.filter(|_| route.is_replicated);
+    // A message that a master has answered for has been heard, whatever its successor knows of it.
+    let receipt = receipt.filter(|_| route.is_replicated && !route.publishes);
     let in_doubt = |if_unproven: Failure| Some(Lost { loss, receipt, has_run: true, if_unproven });
     let refusal = refusal_in(reply, route.shape.frames);
     let (mut redirect, mut if_overtaken) = (None, Failure::Overtaken);

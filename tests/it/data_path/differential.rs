@@ -98,6 +98,19 @@ const CONNECTION: &[&str] = &[
 ];
 const ONE_SERVER_ONLY: &[&str] =
     &["SELECT 1", "SELECT 99", "MOVE %k 1", "MSETNX %k %v %k %v", "RENAME %k %k"];
+/// Users that may not run what the proxy might like to run in their name.
+const RESTRICTED: [&str; 2] = [
+    "ACL SETUSER spartan on >pw ~* &* +@all -echo -ping -select -eval",
+    "ACL SETUSER loner on >pw ~* &* +@all -multi",
+];
+const RESTRICTED_LOGINS: &[&str] = &["AUTH spartan pw", "AUTH loner pw"];
+const LOGINS: &[&str] = &[
+    "AUTH limited pw",
+    "AUTH limited wrong",
+    "AUTH nobody pw",
+    "HELLO 3 AUTH limited pw",
+    "HELLO 3 AUTH limited wrong",
+];
 const IN_TRANSACTION: &[&str] = &["MULTI", "WATCH {t}a", "UNWATCH"];
 const SUBSCRIBER: &[&str] = &[
     "SUBSCRIBE %c",
@@ -162,6 +175,9 @@ impl Run {
                 *open = true;
                 "MULTI".into()
             }
+            (false, 7) if !run.clustered && run.random.bool() => {
+                run.command(&[RESTRICTED_LOGINS], false)
+            }
             (false, 2..=6) => run.command(&[CONNECTION, WHOLE_KEYSPACE, one_server], false),
             (false, _) => run.command(&[DATA], false),
         };
@@ -188,6 +204,48 @@ impl Run {
         for command in &batch {
             self.compare(command, twins.direct.receive_raw(), twins.proxied.receive_raw());
         }
+    }
+
+    /// Sends one command from each client that is outside a transaction, and only then reads.
+    fn step_together(&mut self, clients: &mut [Twins], templates: &[&str]) {
+        let mut sent = Vec::new();
+        for twins in clients.iter_mut().filter(|twins| !twins.in_transaction) {
+            let command = self.command(&[templates], false);
+            twins.direct.send(&command);
+            twins.proxied.send(&command);
+            self.history.push(format!("together: {command}"));
+            sent.push((command, twins));
+        }
+        for (command, twins) in sent {
+            self.compare(&command, twins.direct.receive_raw(), twins.proxied.receive_raw());
+        }
+    }
+
+    /// Compares what others are told while `culprit` runs a script that never ends.
+    fn step_behind_a_script(
+        &mut self,
+        clients: &mut [Twins],
+        culprit: &mut Twins,
+        killer: &mut Twins,
+    ) {
+        self.history.push("a busy script".into());
+        for (culprit, killer) in
+            [(&mut culprit.direct, &mut killer.direct), (&mut culprit.proxied, &mut killer.proxied)]
+        {
+            culprit.send(["EVAL", "while true do end", "0"]);
+            // A read, since a write that is right behind the script would wait for it.
+            wait_until("the script to be busy", || killer.call("GET k").is_error("BUSY"));
+        }
+        // The proxy answers CLIENT itself.
+        let data: Vec<&str> =
+            DATA.iter().copied().filter(|template| !template.starts_with("CLIENT")).collect();
+        (0..5).for_each(|_| self.step_together(clients, &data));
+        self.compare(
+            "SCRIPT KILL",
+            killer.direct.call_raw("SCRIPT KILL"),
+            killer.proxied.call_raw("SCRIPT KILL"),
+        );
+        self.compare("the script", culprit.direct.receive_raw(), culprit.proxied.receive_raw());
     }
 
     /// Compares all that a subscriber is sent, up to the reply to a marker.
@@ -241,6 +299,7 @@ fn compare_with(reference: &Server, proxy: &Proxy, clustered: bool, seeds: u64) 
         let mut digest = String::new();
         for client in [&mut publisher.direct, &mut publisher.proxied] {
             client.pipeline(["FLUSHALL", "ACL SETUSER limited on >pw ~{t}* &* +@all -hset"]);
+            client.pipeline(RESTRICTED);
             client.call(["FUNCTION", "LOAD", "REPLACE", LIBRARY]);
             digest = client.call("SCRIPT LOAD return(2)").text().into();
         }
@@ -252,8 +311,12 @@ fn compare_with(reference: &Server, proxy: &Proxy, clustered: bool, seeds: u64) 
         let mut run = Run { random: Rng::with_seed(seed), clustered, digest, history: vec![] };
         let (mut clients, mut subscriber) = ([twins(), twins(), twins()], twins());
         println!("seed {seed}");
-        for _ in 0..150 {
+        for round in 0..150 {
             match run.random.usize(..4) {
+                _ if round % 25 == 24 => run.step_together(&mut clients, LOGINS),
+                _ if round == 75 && !clustered => {
+                    run.step_behind_a_script(&mut clients, &mut twins(), &mut publisher)
+                }
                 3 => run.pubsub_step(&mut subscriber, &mut publisher),
                 index => run.step(index, &mut clients[index]),
             }
@@ -274,7 +337,7 @@ fn compare_with(reference: &Server, proxy: &Proxy, clustered: bool, seeds: u64) 
 }
 
 fn brisk(flavor: Flavor) -> ServerBuilder {
-    Server::builder().flavor(flavor).config("hz 500")
+    Server::builder().flavor(flavor).config("hz 500\nlua-time-limit 20")
 }
 
 fn one_server(flavor: Flavor, seeds: u64) {
@@ -295,6 +358,19 @@ fn redis_6() {
 #[test]
 fn redis_7() {
     one_server(Flavor::Redis7, 8);
+}
+
+#[test]
+fn redis_8() {
+    one_server(Flavor::Redis8, 8);
+}
+
+#[test]
+fn a_server_with_tight_limits() {
+    let limits = "client-output-buffer-limit normal 1mb 0 0\nclient-query-buffer-limit 1mb\nproto-max-bulk-len 1mb\ntimeout 5";
+    let server = || brisk(Flavor::Redis7).config(limits);
+    let pair = Pair::with(server(), |config| config);
+    compare_with(&server().start(), &pair.proxy, false, 8);
 }
 
 #[test]

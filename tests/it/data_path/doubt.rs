@@ -40,10 +40,13 @@ fn is_settled_under(fleet: FleetBuilder) {
     clients.iter_mut().for_each(|client| assert_eq!(client.call("PING"), "PONG"));
     fleet.master().call("RPUSH jobs a b");
     fleet.wait_replicated();
+    let mut stepper = proxy.client();
+    assert_eq!(["MULTI", "INCR steps"].map(|request| stepper.call(request)), ["OK", "QUEUED"]);
     let dead = fleet.master_index();
     proxy.freeze();
     fleet.nodes[dead].freeze();
     clients.iter_mut().zip(requests).for_each(|(client, requests)| _ = client.send_all(requests));
+    stepper.send("EXEC");
     proxy.thaw();
     wait_until("the requests to be sent again", || {
         proxy.metric("proxy_requests_resent_total") > 0.
@@ -53,6 +56,7 @@ fn is_settled_under(fleet: FleetBuilder) {
     assert_eq!([plain.receive().int(), plain.receive().int(), plain.receive().int()], [1, 1, 2]);
     assert_eq!(script.receive(), 1);
     assert_eq!([(); 3].map(|()| transaction.receive())[2], [1]);
+    assert_eq!(stepper.receive(), [1]);
     assert_eq!(pop.receive(), ["jobs", "a"]);
     assert_eq!(plain.call("LLEN jobs"), 1);
 }

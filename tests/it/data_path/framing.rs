@@ -126,3 +126,14 @@ fn simultaneous_logins_each_get_their_own_answer() {
         assert_eq!(log_in_at_once(&logins), [false, false, true, false, true], "{flavor:?}");
     }
 }
+
+#[test]
+fn a_script_that_is_loaded_ahead_of_its_call_is_fenced_too() {
+    let pair = Pair::sharing(Server::builder());
+    let mut clients = three_clients(&pair, "PING");
+    let forgery = &forgeries(INJECTIONS[0])[0];
+    clients[0].call(forgery.clone()).assert_error("ERR");
+    let digest = sha1_smol::Sha1::from(&forgery[1]).digest().to_string();
+    let call = vec!["EVALSHA".into(), digest, "0".into()];
+    among_others(&pair, &mut clients, &[call])[0].assert_error("NOSCRIPT");
+}

@@ -10,6 +10,7 @@ mod doubt;
 mod framing;
 mod gate;
 mod isolation;
+mod pops;
 mod protocol;
 mod replica_reads;
 mod resending;

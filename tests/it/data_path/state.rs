@@ -78,7 +78,7 @@ fn a_whole_transaction_and_a_pop_that_finds_a_job_need_no_link_of_their_own() {
     client.call("BRPOP jobs soon").assert_error("ERR timeout");
     let lines = server.call("CLIENT LIST");
     let with = |command: &str| lines.text().lines().filter(|line| line.contains(command)).count();
-    assert_eq!((with("cmd=exec"), server.calls("exec")), (1, 2), "{lines:?}");
+    assert_eq!((with("cmd=exec"), server.calls("exec")), (2, 2), "{lines:?}");
 }
 
 #[test]
@@ -91,4 +91,28 @@ fn a_monitoring_user_without_command_is_enough_to_serve() {
     assert_eq!(client.pipeline(["SELECT 2", "SET k 1", "GET k", "LOLWUT"])[2], "1");
     assert_eq!(["MULTI", "INCR k", "EXEC"].map(|request| client.call(request))[2], [2]);
     proxy.wait_for_log("+command");
+}
+
+#[test]
+fn a_client_does_not_depend_on_a_user_that_it_has_left() {
+    let users = "user first on >pw ~* +select\nuser second on >pw ~* +@all";
+    let Pair { server, proxy } = Pair::sharing(Server::builder().config(users));
+    let mut client = proxy.client();
+    assert_eq!(
+        client.pipeline(["AUTH first pw", "SELECT 1", "AUTH second pw", "CLIENT NO-EVICT ON"]),
+        ["OK"; 4]
+    );
+    server.call("ACL DELUSER first");
+    assert_eq!(client.call("WATCH k"), "OK");
+}
+
+#[test]
+fn a_script_is_loaded_once_for_a_transaction_however_often_it_is_called() {
+    let Pair { server, proxy } = Pair::sharing(Server::builder());
+    let mut client = proxy.client();
+    let call = format!("EVALSHA {} 0", client.call("SCRIPT LOAD return(7)").text());
+    assert_eq!(client.call("MULTI"), "OK");
+    client.pipeline(vec![call; 100]);
+    assert_eq!(client.call("EXEC").items().len(), 100);
+    assert_eq!(server.calls("script|load"), 2);
 }

@@ -150,6 +150,15 @@ impl<'a> LinkPort<'a> {
         is_known
     }
 
+    pub fn try_receipts(&mut self, link: LinkId) {
+        self.outbound(link).try_receipts();
+    }
+
+    /// Returns whether a receipt has been made a step of the transaction that is open on `link`.
+    pub fn queue_receipt(&mut self, link: LinkId) -> bool {
+        self.outbound(link).queue_receipt()
+    }
+
     fn outbound(&mut self, link: LinkId) -> Outbound<'_, Ticket> {
         self.cx.backend.outbound(link)
     }

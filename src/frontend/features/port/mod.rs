@@ -75,6 +75,11 @@ impl<'a> Port<'a> {
         &mut self.core.login
     }
 
+    /// Whether `MULTI` and `EXEC` can be counted on to work for this user.
+    pub fn may_transact(&self) -> bool {
+        self.core.login.membership().may_transact()
+    }
+
     pub fn identity(&self) -> &Identity {
         &self.core.identity
     }

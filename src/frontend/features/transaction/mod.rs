@@ -199,6 +199,7 @@ impl Transactions {
                     .filter(|&stale| stale != link)
                     .into_iter()
                     .for_each(|stale| port.links().close(stale));
+                port.links().try_receipts(link);
                 open.open_on(port, link);
             }
             (Purpose::Batch, Some(open)) => {

@@ -4,15 +4,21 @@
 //! the steps that have arrived go as one batch, and one batch is in flight at a time. Nothing runs
 //! before `EXEC`, so a batch that finds itself on another link simply takes the earlier steps along.
 
+use foldhash::HashSet;
+
 use super::steps::Steps;
 use super::{ABORTED, Purpose, QUEUED, step_at, whole};
-use crate::backend::{Claim, LinkId};
+use crate::backend::{Claim, Digest, LinkId};
 use crate::command::{ClientCommand, Command, Effect, Kind, Spread};
 use crate::frontend::call::{KeyCount, LARGE_REQUEST, Lane, Route, Script, Target, slot_of};
 use crate::frontend::client::{ReplyMode, Slot};
-use crate::frontend::failure::{self, Failure, Stall};
+use crate::frontend::context::Queue;
+use crate::frontend::failure::{self, Failure, Hold, Limit, Stall};
 use crate::frontend::features::{self, Port, Sending, Taking, screen, scripts};
 use crate::resp::{self, Request};
+
+/// So many links that are lost before they have the batch mean that the next would be too.
+const MOST_OPENINGS: u8 = 8;
 
 /// Where the server's side of the transaction is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +59,10 @@ pub struct Open {
     abort: Option<Failure>,
     /// No server is asked any more.
     is_offline: bool,
+    /// The scripts that have been loaded for its steps.
+    scripts: HashSet<Digest>,
+    /// How often it has been opened since a batch was last answered.
+    openings: u8,
 }
 
 impl Open {
@@ -65,6 +75,8 @@ impl Open {
             batch: None,
             abort: None,
             is_offline: false,
+            scripts: HashSet::default(),
+            openings: 0,
         }
     }
 
@@ -195,8 +207,10 @@ impl Open {
         self.steps.push(request, command, is_read_only);
         scripts::remember(port, request, command.kind);
         // Nothing can go ahead of a step on its own link, so its script is loaded over another.
-        let body =
-            scripts::digest_called(request).and_then(|digest| port.group().scripts.get(&digest));
+        let digest =
+            scripts::digest_called(request).filter(|digest| !self.scripts.contains(digest));
+        let body = digest.and_then(|digest| port.group().scripts.get(&digest));
+        self.scripts.extend(digest.filter(|_| body.is_some()));
         if let Some(body) = body.filter(|_| self.place != Place::Nowhere && !self.is_offline) {
             let mut route = Route { target: self.route.target, ..Route::internal(Lane::Shared) };
             route.shape.is_fenced = true;
@@ -256,13 +270,20 @@ impl Open {
             Place::Open { link: stale, .. } | Place::Unsure { link: stale, .. } => {
                 self.place = Place::Nowhere;
                 port.links().close(stale);
-                port.wake(crate::frontend::context::Queue::Unfinished);
+                port.wake(Queue::Unfinished);
                 return Err(Stall::Busy);
             }
+            Place::Nowhere
+                if self.openings > MOST_OPENINGS.saturating_add(sending.route.history.setbacks) =>
+            {
+                return Err(Failure::NotRun(Hold::Refused, Limit::Time).into());
+            }
             Place::Nowhere => {
+                self.openings = self.openings.saturating_add(1);
                 if self.route.script != Script::None {
                     port.links().load_scripts(link, self.steps.requests_from(0));
                 }
+                port.links().try_receipts(link);
                 if sending.is_asking {
                     port.links().send_ignored(link, &resp::command(&["ASKING"]));
                 }
@@ -282,6 +303,10 @@ impl Open {
         if exec.is_some() && self.steps.change_link() {
             port.links().spoil(link);
         }
+        let needs_receipt =
+            exec.is_some() && self.route.is_replicated && self.route.effect != Effect::Read;
+        self.steps
+            .note_receipt((needs_receipt && port.links().queue_receipt(link)).then_some(first));
         self.place = Place::Unsure { link, first };
         sending.route.shape.frames = (self.steps.len() - first) as u32 + u32::from(exec.is_some());
         Ok([self.steps.requests_from(first), exec.unwrap_or_default()].concat())
@@ -294,7 +319,7 @@ impl Open {
             debug_assert!(false, "replies come only from the link that has the batch");
             return Some((batch, &[], replies));
         };
-        self.place = Place::Open { link, steps: self.steps.len() };
+        (self.place, self.openings) = (Place::Open { link, steps: self.steps.len() }, 0);
         let (mut start, mut end) = (0, 0);
         for (index, reply) in (first..self.steps.len()).zip(resp::frames_of(replies)) {
             if !self.steps.note_reply(index, reply) {

@@ -34,6 +34,8 @@ pub struct Steps {
     steps: Vec<Step>,
     bytes: Vec<u8>,
     changes_link: bool,
+    /// The index of the step ahead of which a receipt of ours was queued.
+    receipt_at: Option<usize>,
 }
 
 impl Steps {
@@ -79,6 +81,10 @@ impl Steps {
         &self.bytes[first.checked_sub(1).map_or(0, |before| self.steps[before].end)..]
     }
 
+    pub fn note_receipt(&mut self, index: Option<usize>) {
+        self.receipt_at = index;
+    }
+
     /// Takes the server's reply to a step. Returns false if that aborts the transaction.
     pub fn note_reply(&mut self, index: usize, reply: &[u8]) -> bool {
         let step = &mut self.steps[index];
@@ -89,11 +95,18 @@ impl Steps {
     /// Does our part of the steps that have run. Returns the reply to `EXEC`, if it has changed.
     pub fn apply(&self, port: &mut Port<'_>, reply: &[u8], summary: Summary) -> Option<Vec<u8>> {
         let has_sequels = self.steps.iter().any(|step| !matches!(step.sequel, Sequel::Nothing));
-        if !has_sequels || !reply.starts_with(b"*") || resp::is_null(reply) {
+        if !(has_sequels || self.receipt_at.is_some())
+            || !reply.starts_with(b"*")
+            || resp::is_null(reply)
+        {
             return None;
         }
         let queued = self.steps.iter().filter(|step| step.is_queued);
-        let results = queued.zip(resp::elements_of(reply)).map(|(step, result)| {
+        let ours = self
+            .receipt_at
+            .map(|index| self.steps[..index].iter().filter(|step| step.is_queued).count());
+        let theirs = resp::elements_of(reply).enumerate().filter(|&(index, _)| Some(index) != ours);
+        let results = queued.zip(theirs.map(|(_, result)| result)).map(|(step, result)| {
             step.sequel.apply(port, result, summary).unwrap_or_else(|| result.to_vec())
         });
         Some(resp::array(&results.collect::<Vec<_>>()))

@@ -40,7 +40,8 @@ pub fn find(port: &Port<'_>, multi: Route, input: &[u8]) -> Option<(usize, Route
     route.is_replicated &= route.effect != Effect::Read;
     // Behind a closed gate, each step has an answer of its own.
     let is_refused = route.effect.may_write() && fleet.refuses_writes(route.target);
-    (!is_refused && port.reply_mode() == ReplyMode::On).then_some((length, route))
+    (!is_refused && port.may_transact() && port.reply_mode() == ReplyMode::On)
+        .then_some((length, route))
 }
 
 /// Counts the commands behind the first of `requests`, which are only queued, and keeps their scripts.
