@@ -39,8 +39,8 @@ pub enum Right {
 pub(super) struct Rights {
     pub echo: Cell<Right>,
     pub receipts: Cell<Right>,
-    /// To set the profile's options itself.
-    pub options: Cell<Right>,
+    /// When it was first refused one of the profile's options.
+    pub options_denied_at: Cell<Option<Instant>>,
 }
 
 /// Keeps a pool alive.

@@ -4,6 +4,8 @@ use std::fmt;
 
 use crate::resp::{self, Protocol};
 
+const MOST_EARLIER_LOGINS: usize = 8;
+
 /// What a client gave to `AUTH`.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Credentials {
@@ -49,9 +51,9 @@ pub struct Profile {
     pub credentials: Option<Credentials>,
     pub protocol: Protocol,
     pub options: Options,
-    /// Who set which options, if the client has logged in as someone else since. The present user may
+    /// Who set which options, before the client logged in as someone else. The present user may
     /// lack the right to.
-    pub earlier_login: Option<(Option<Credentials>, Options)>,
+    pub earlier_logins: Vec<(Option<Credentials>, Options)>,
     /// Served by replicas, when there are any.
     pub reads_replicas: bool,
     pub duty: Duty,
@@ -64,17 +66,20 @@ impl Profile {
 
     /// The profile after a login with `credentials`.
     pub fn logged_in(&self, credentials: Credentials) -> Self {
-        let keeps_options = self.options != Options::default() && *credentials.user != *self.user();
-        let earlier_login =
-            self.earlier_login.clone().filter(|(_, options)| *options == self.options);
-        let earlier_login = earlier_login
-            .or_else(|| keeps_options.then(|| (self.credentials.clone(), self.options)));
-        Self { credentials: Some(credentials), earlier_login, ..self.clone() }
+        let mut earlier_logins = self.earlier_logins.clone();
+        let inherited =
+            earlier_logins.last().map_or_else(Options::default, |(_, options)| *options);
+        if self.options != inherited && *credentials.user != *self.user() {
+            earlier_logins.push((self.credentials.clone(), self.options));
+            earlier_logins.drain(..earlier_logins.len().saturating_sub(MOST_EARLIER_LOGINS));
+        }
+        Self { credentials: Some(credentials), earlier_logins, ..self.clone() }
     }
 
     pub fn with_options(&self, options: Options) -> Self {
-        let earlier_login = self.earlier_login.clone().filter(|_| options != Options::default());
-        Self { options, earlier_login, ..self.clone() }
+        let is_bare = options == Options::default();
+        let earlier_logins = if is_bare { Vec::new() } else { self.earlier_logins.clone() };
+        Self { options, earlier_logins, ..self.clone() }
     }
 
     /// The same user and protocol with no options, which even a busy server accepts.
@@ -84,12 +89,14 @@ impl Profile {
 
     /// The commands that give a new connection this profile.
     pub(super) fn greeting(&self, is_clustered: bool, needs_earlier_login: bool) -> Vec<Vec<u8>> {
-        let first = match self.earlier_login.clone().filter(|_| needs_earlier_login) {
-            Some((credentials, options)) => Self { credentials, options, ..self.clone() },
-            None => self.clone(),
-        };
-        let mut commands = Self::default().commands_to_become(&first);
-        commands.extend(first.commands_to_become(self));
+        let earlier = self.earlier_logins.iter().filter(|_| needs_earlier_login).cloned();
+        let earlier =
+            earlier.map(|(credentials, options)| Self { credentials, options, ..Self::default() });
+        let (mut commands, mut stage) = (Vec::new(), Self::default());
+        for next in earlier.chain([self.clone()]) {
+            commands.extend(stage.commands_to_become(&next));
+            stage = next;
+        }
         if is_clustered && self.reads_replicas && self.duty == Duty::Requests {
             commands.push(resp::command(&["READONLY"]));
         }

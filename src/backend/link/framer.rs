@@ -60,6 +60,11 @@ impl Framer {
         self.scanned == 0 && !self.is_streaming && !self.is_garbled
     }
 
+    /// Whether `input` holds only whole frames of a reply that has more to come.
+    pub fn is_between_frames(&self, input: &[u8]) -> bool {
+        self.scanned == input.len() && !self.is_in_frame && !self.is_streaming
+    }
+
     pub fn is_streaming(&self) -> bool {
         self.is_streaming
     }

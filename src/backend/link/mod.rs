@@ -443,6 +443,8 @@ impl<T> Link<T> {
     /// Whether the server closed in answer to [`Self::hang_up`], having sent all that it had.
     pub(super) fn was_hung_up_cleanly(&self) -> bool {
         let is_orderly = |error: &io::Error| error.kind() == io::ErrorKind::UnexpectedEof;
-        self.has_hung_up && !self.has_input() && self.stream.end().is_some_and(is_orderly)
+        self.has_hung_up
+            && self.framer.is_between_frames(&self.input)
+            && self.stream.end().is_some_and(is_orderly)
     }
 }

@@ -6,7 +6,7 @@ use tracing::{debug, warn};
 
 use super::{Closed, Event, Links};
 use crate::backend::link::{Fault, Link, Remains, Usage};
-use crate::backend::pool::{PoolId, Rejection, Right};
+use crate::backend::pool::{PoolId, Rejection};
 use crate::backend::topology::Standing;
 use crate::backend::{LinkId, NodeId, Source};
 use crate::resp;
@@ -85,7 +85,7 @@ impl<T> Links<T> {
         let (node, pool) = (link.node(), link.pool());
         match link.confirming_since(now) {
             Some(since) if self.topology.has_confirmed(node, since) => {
-                let needs_earlier_login = self.pools.rights(pool).options.get() == Right::Denied;
+                let needs_earlier_login = self.pools.rights(pool).options_denied_at.get().is_some();
                 link.begin_greeting(
                     self.pools
                         .profile(pool)
@@ -107,15 +107,16 @@ impl<T> Links<T> {
         let link = &self.links[id];
         let is_passing =
             |error: &[u8]| error.starts_with(b"-LOADING") || error.starts_with(b"-MASTERDOWN");
+        let rights = self.pools.rights(link.pool());
+        let may_try_earlier_logins = !self.pools.profile(link.pool()).earlier_logins.is_empty()
+            && rights.options_denied_at.get().is_none_or(|denied_at| link.opened_at() <= denied_at);
         let reason = match fault {
             Fault::Discarded => return self.close(id),
-            // The next link has its options set by the user that set them for the client.
-            Fault::Rejected(error)
-                if error.starts_with(b"-NOPERM")
-                    && self.pools.profile(link.pool()).earlier_login.is_some()
-                    && self.pools.rights(link.pool()).options.replace(Right::Denied)
-                        != Right::Denied =>
-            {
+            // The next link has its options set by the users that set them for the client.
+            Fault::Rejected(error) if error.starts_with(b"-NOPERM") && may_try_earlier_logins => {
+                rights
+                    .options_denied_at
+                    .set(rights.options_denied_at.get().or(Some(self.environment.now)));
                 self.has_news = true;
                 return self.close(id);
             }

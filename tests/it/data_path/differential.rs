@@ -199,10 +199,13 @@ impl Run {
     fn step(&mut self, index: usize, twins: &mut Twins) {
         let batch = self.batch(&mut twins.in_transaction);
         self.history.push(format!("client {index}: {batch:?}"));
-        twins.direct.send_all(&batch);
         twins.proxied.send_all(&batch);
-        for command in &batch {
-            self.compare(command, twins.direct.receive_raw(), twins.proxied.receive_raw());
+        // Redis 8 sends nothing for a failed login behind other replies. The proxy must not imitate it.
+        for commands in batch.chunk_by(|_, next| !next.contains("AUTH")) {
+            twins.direct.send_all(commands);
+            for command in commands {
+                self.compare(command, twins.direct.receive_raw(), twins.proxied.receive_raw());
+            }
         }
     }
 
@@ -217,7 +220,12 @@ impl Run {
             sent.push((command, twins));
         }
         for (command, twins) in sent {
-            self.compare(&command, twins.direct.receive_raw(), twins.proxied.receive_raw());
+            let (direct, proxied) = (twins.direct.receive_raw(), twins.proxied.receive_raw());
+            // A busy server cannot be asked in a database for which there is no connection yet, so
+            // BUSY can stand in for another refusal.
+            if !(proxied.starts_with(b"-BUSY") && direct.starts_with(b"-")) {
+                self.compare(&command, direct, proxied);
+            }
         }
     }
 

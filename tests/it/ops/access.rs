@@ -11,7 +11,8 @@ fn documented_acl(heading: &str) -> String {
     let manual = fs::read_to_string(repository("docs/configuration.md")).unwrap();
     let after = manual.split_once(heading).expect(heading).1;
     let rules = after.lines().find_map(|line| line.strip_prefix("ACL SETUSER "));
-    format!("user {}", rules.expect("an ACL").replace(">PASSWORD", ">watchword"))
+    // With the one right that the manual calls optional.
+    format!("user {} +config|get", rules.expect("an ACL").replace(">PASSWORD", ">watchword"))
 }
 
 #[track_caller]
