@@ -32,12 +32,13 @@ pub fn restore(cx: Context, state: GroupState) -> Fleet {
         timeline: Timeline::default(),
         cx,
     };
+    // A file of the last release, or a stock Sentinel's, does not say which have been master.
+    let is_unrecorded = state.histories.is_empty() && state.config_epoch > 0;
+    let may_have_led = |replica: &Address| is_unrecorded || state.former_masters.contains(replica);
     for replica in &state.replicas {
         let source = discovery::source_of_hearsay(&fleet.cx.policy().nodes, replica);
         let node = discovery::enrol(&mut fleet, replica, source);
-        if let Some(node) =
-            node.filter(|&node| Some(node) != master && state.former_masters.contains(replica))
-        {
+        if let Some(node) = node.filter(|&node| Some(node) != master && may_have_led(replica)) {
             fleet.nodes[node].recall_as_master(None);
         }
     }

@@ -150,6 +150,37 @@ fn a_master_whose_append_only_file_lost_its_tail_gives_way_to_a_replica() {
     }
 }
 
+#[test]
+fn a_master_with_an_append_only_file_stays_if_no_replica_could_do_better() {
+    for lacks_majority in [false, true] {
+        let builder =
+            patient().replicas(1).peers(3).node_config("appendonly yes\nappendfsync always");
+        let mut fleet = builder.start();
+        assert_eq!(fleet.peers[0].client().call("INCR counter"), 1);
+        fleet.wait_replicated();
+        if lacks_majority {
+            fleet.peers[1..].iter_mut().for_each(|peer| peer.kill());
+            wait_until("the majority to be missed", || {
+                fleet.peers[0].status()["groups"][0]["election"]["margin"] == -1
+            });
+        } else {
+            assert_eq!(fleet.nodes[1].call("CONFIG SET masterauth wrong"), "OK");
+            fleet.nodes[0].call("CLIENT KILL TYPE replica");
+        }
+        assert_eq!(fleet.peers[0].client().call("INCR counter"), 2);
+        let written_at = std::time::Instant::now();
+        for peer in fleet.peers.iter().filter(|peer| peer.is_running()) {
+            wait_until("a poll to see the write", || {
+                let since_write = written_at.elapsed().as_millis() as i64;
+                master_record(peer)["info-refresh"].int() < since_write
+            });
+        }
+        fleet.nodes[0].restart();
+        assert_eq!(fleet.peers[0].client().call("GET counter"), "2");
+        assert!(fleet.nodes[0].is_master());
+    }
+}
+
 /// The first master restarts with a delay before any full sync, so that no test depends on a race.
 fn hold_replicas_back(fleet: &Fleet) {
     let settings = "repl-diskless-sync yes repl-diskless-sync-delay 30";

@@ -76,6 +76,10 @@ fn two_groups_of_one_name_stay_apart() {
 
 #[test]
 fn a_former_master_that_shows_no_history_is_still_ours_after_the_peers_restart() {
+    [false, true].into_iter().for_each(former_master_returns);
+}
+
+fn former_master_returns(is_from_last_release: bool) {
     let mut fleet =
         Fleet::builder().peers(1).down_after(QUICK).node_config("appendonly yes").start();
     assert_eq!(fleet.peers[0].client().call("SET owner us"), "OK");
@@ -83,6 +87,16 @@ fn a_former_master_that_shows_no_history_is_still_ours_after_the_peers_restart()
     let master = fleet.master().address();
     let state = fleet.peers[0].path("proxy.state");
     wait_until("the state", || fs::read_to_string(&state).unwrap().contains("former_masters"));
+    fleet.peers[0].kill();
+    if is_from_last_release {
+        let mut file: serde_json::Value =
+            serde_json::from_slice(&fs::read(&state).unwrap()).unwrap();
+        let group = file["groups"][MASTER_NAME].as_object_mut().unwrap();
+        for field in ["master_run", "histories", "former_masters"] {
+            group.remove(field).unwrap();
+        }
+        fs::write(&state, file.to_string()).unwrap();
+    }
     fleet.peers[0].restart();
     fleet.nodes[0].restart();
     wait_until("it to follow", || fleet.nodes[0].follows(master));

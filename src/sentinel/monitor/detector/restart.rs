@@ -6,8 +6,8 @@
 //!
 //! Only a replication offset is proof. A key count is none: a counter can fall while every key
 //! remains. So a master that comes back from an append-only file, which keeps no offset, gives way
-//! to a replica that never stopped. The key count decides only where nobody could promote that
-//! replica, and the choice is between this master and none.
+//! to a replica that never stopped. The key count decides only where that replica could not be
+//! promoted or, without `ack-replicas`, is known to have fallen behind.
 //!
 //! **An example.** The master dies at offset 900 of history H, and both replicas hold 900.
 //!
@@ -167,7 +167,7 @@ fn holds_more(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     let proven = lineage.shared(master.info(), &past.replication_id).or(unseen_branch);
     proven < Some(held)
         && (is_strict || (!replica.is_down() && replica.info().keys.max(past.keys) > 0))
-        && (could_take_over(fleet, replica) || !seems_whole(past, master.info(), is_strict))
+        && (could_take_over(fleet, replica, master) || !seems_whole(past, master.info(), is_strict))
 }
 
 /// An empty master beside a replica with data shows a restart even to one who never saw the
@@ -199,16 +199,32 @@ fn has_begun_again(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
         && master.info().previous_history.is_none()
         && !lineage.is_ours(master.info())
         && lineage.is_ours(replica.info())
-        && could_take_over(fleet, replica)
+        && could_take_over(fleet, replica, master)
         && master.info().offset < replica.info().offset
         && fleet.replicas().all(stays_apart)
 }
 
-/// Stock Sentinels see no reason to replace a master that answers.
-fn could_take_over(fleet: &Fleet, replica: &Node) -> bool {
-    (fleet.cx.is_peer() || fleet.voters.iter().any(Voter::is_peer))
-        && replica.memory() == Memory::Whole
-        && (replica.priority() > 0 || fleet.cx.policy().is_strict())
+/// Whether promoting `replica` is a real alternative to a master that only seems whole.
+fn could_take_over(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
+    // Stock Sentinels see no reason to replace a master that answers.
+    let has_leader = fleet.cx.is_peer() || fleet.voters.iter().any(Voter::is_peer);
+    if !has_leader || replica.memory() != Memory::Whole {
+        return false;
+    }
+    // Its link broke before the master's last run did, so it is known to lack writes.
+    let fell_behind = master.past().is_some_and(|past| {
+        let was_listed = past.replicas.iter().any(|at| replica.is_at(&at.host, at.port));
+        !was_listed && replica.info().offset < past.offset
+    });
+    let is_in_reach = |voter: &&Voter| voter.is_live() || !voter.endpoint().was_tried();
+    let votes = usize::from(fleet.cx.is_peer()) + fleet.voters.known().filter(is_in_reach).count();
+    // Once the master is fenced, only a failover leads on.
+    let can_elect = votes >= fleet.votes_needed() || master.is_fenced();
+    fleet.cx.policy().is_strict()
+        || (replica.priority() > 0
+            && !selection::is_stale(fleet, replica)
+            && !fell_behind
+            && can_elect)
 }
 
 fn is_blank(info: &Info) -> bool {

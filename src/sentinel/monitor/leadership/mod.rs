@@ -272,7 +272,10 @@ impl Leadership {
             Role::Leader(attempt, stage) => (attempt, Some(stage)),
         };
         let Attempt { epoch, goal, .. } = attempt;
-        if let Some(stage) = stage.filter(|_| goal == Goal::Switchover) {
+        // Without a mandate, the others may have replaced the master since. They reinstate one
+        // that is left fenced.
+        let may_undo = event != NOT_ELECTED && election::has_mandate(fleet, epoch);
+        if let Some(stage) = stage.filter(|_| goal == Goal::Switchover && may_undo) {
             switchover::put_back(fleet, &attempt, stage);
         }
         events::under(fleet, &attempt.from, event, None);
