@@ -133,12 +133,15 @@ impl Recorder {
         let first = self.writes.len();
         let size = self.rng.usize(1..=self.workload.depth);
         let batch: Vec<Vec<Vec<u8>>> = (0..size).map(|_| self.next_write()).collect();
+        let mut has_failed_multi = false;
         let mut exchange = || {
             io::Write::write_all(&mut client.stream(), &batch.concat().concat())?;
             for (commands, write) in batch.iter().zip(&mut self.writes[first..]) {
-                let replies: io::Result<Vec<_>> =
-                    commands.iter().map(|_| client.try_receive()).collect();
-                let replies = replies?;
+                let mut replies = Vec::new();
+                for _ in commands {
+                    replies.push(client.try_receive()?);
+                    has_failed_multi = commands.len() > 1 && replies[0].is_error("MASTERDOWN");
+                }
                 (write.outcome, write.answered_at) = (judge(&replies), Instant::now());
                 write.position = replies.last().and_then(position);
             }
@@ -149,6 +152,10 @@ impl Recorder {
             self.writes[first..].iter_mut().filter(|write| write.outcome == Outcome::Disconnected)
         {
             write.answered_at = Instant::now();
+            // The proxy closes a client whose first MULTI it cannot run, and runs nothing behind it.
+            if has_failed_multi {
+                write.outcome = Outcome::Refused("MASTERDOWN, and closed".to_owned());
+            }
         }
         let acknowledged =
             self.writes[first..].iter().filter(|it| it.outcome == Outcome::Acknowledged).count();
