@@ -1,4 +1,4 @@
-//! A crash and a switchover, with three proxies as the only voters.
+//! A crash, a shutdown and a switchover, with three proxies as the only voters.
 
 use std::collections::HashSet;
 use std::sync::mpsc::{self, Receiver};
@@ -7,9 +7,11 @@ use std::time::{Duration, Instant};
 
 use crate::clients::Clients;
 use crate::narration::{Timeline, heading, product};
-use crate::support::{Flavor, Fleet, MASTER_NAME, Proxy};
+use crate::support::{Flavor, Fleet, MASTER_NAME, Proxy, Signal};
 
-const DOWN_AFTER: Duration = Duration::from_secs(1);
+/// The proxy's defaults, which the test harness would otherwise shorten.
+const DOWN_AFTER: Duration = Duration::from_secs(5);
+const FAILOVER_TIMEOUT: Duration = Duration::from_secs(60);
 const NAMES: [&str; 3] = ["A", "B", "C"];
 
 pub fn run(flavor: Flavor, keep: bool) -> bool {
@@ -18,12 +20,13 @@ pub fn run(flavor: Flavor, keep: bool) -> bool {
         .flavor(flavor)
         .peers(NAMES.len())
         .down_after(DOWN_AFTER)
+        .failover_timeout(FAILOVER_TIMEOUT)
         .group("min-replicas-to-write", 1)
         .group("ack-replicas", 1)
         .start();
     describe(&fleet);
 
-    let unharmed = crash(&mut fleet) & switch_over(&fleet);
+    let unharmed = crash(&mut fleet) & shut_down(&mut fleet) & switch_over(&fleet);
     if keep {
         let port = fleet.peers[0].sentinel_address().port();
         let more = [
@@ -43,7 +46,9 @@ fn describe(fleet: &Fleet) {
     for (name, peer) in NAMES.iter().zip(&fleet.peers) {
         println!("  proxy {name}  {}  votes on {}", peer.address(), peer.sentinel_address());
     }
-    println!("\n  Each proxy has down-after = \"{DOWN_AFTER:?}\" and ack-replicas = 1.");
+    println!(
+        "\n  Each proxy has the default timers (down-after = \"{DOWN_AFTER:?}\") and ack-replicas = 1."
+    );
     println!("  One plain client writes through each, with no retries and no Sentinel support.");
 }
 
@@ -55,10 +60,20 @@ fn start_clients(fleet: &Fleet) -> Clients {
 
 fn crash(fleet: &mut Fleet) -> bool {
     heading("1. The master crashes");
+    lose_master(fleet, "kill -9", Signal::KILL)
+}
+
+fn shut_down(fleet: &mut Fleet) -> bool {
+    heading("2. The master is shut down, as for an upgrade");
+    lose_master(fleet, "SIGTERM", Signal::TERM)
+}
+
+fn lose_master(fleet: &mut Fleet, how: &str, signal: Signal) -> bool {
     let (clients, events) = (start_clients(fleet), listen(&fleet.peers));
     let old = fleet.master_index();
-    let mut timeline = Timeline::begin(format!("kill -9 of {}", fleet.nodes[old].address()));
-    fleet.nodes[old].kill();
+    let mut timeline = Timeline::begin(format!("{how} to {}", fleet.nodes[old].address()));
+    fleet.nodes[old].signal(signal);
+    fleet.nodes[old].wait_for_exit();
     let outcome = clients.stop();
 
     let began = timeline.began;
@@ -73,7 +88,7 @@ fn crash(fleet: &mut Fleet) -> bool {
 }
 
 fn switch_over(fleet: &Fleet) -> bool {
-    heading("2. An operator moves the master");
+    heading("3. An operator moves the master");
     let (clients, events) = (start_clients(fleet), listen(&fleet.peers));
     let mut timeline = Timeline::begin(format!("SENTINEL FAILOVER {MASTER_NAME}, to proxy A"));
     fleet.switch_over();
@@ -118,7 +133,7 @@ fn tell(timeline: &mut Timeline, events: &Receiver<Event>) {
         let words: Vec<&str> = payload.split(' ').collect();
         let story = match (channel.as_str(), words.as_slice()) {
             ("+sdown", ["master", ..]) => {
-                format!("proxy {proxy} has had no answer for {DOWN_AFTER:?}")
+                format!("proxy {proxy} finds the master gone")
             }
             ("+odown", _) => "a quorum agrees that the master is down".to_owned(),
             ("+elected-leader", _) => format!("proxy {proxy} wins the election"),

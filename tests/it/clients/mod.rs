@@ -1,5 +1,6 @@
 //! Real client libraries, on their default settings. Their programs are in `tests/clients/`.
 
+mod busy;
 mod failover;
 mod redis_py_suite;
 mod redis_rs;

@@ -19,7 +19,11 @@ pub struct Workload(Process);
 
 impl Workload {
     pub fn start(program: &str, arguments: &[String]) -> Self {
-        let mut command = if program.ends_with(".py") { python() } else { node() };
+        let mut command = match program.rsplit('.').next() {
+            Some("py") => python(),
+            Some("rb") => Command::new("ruby"),
+            _ => node(),
+        };
         command.arg(programs().join(program)).args(arguments);
         Self(Process::spawn(format!("{program} {}", arguments.join(" ")), command))
     }
@@ -32,6 +36,32 @@ impl Workload {
 
     pub fn count(&self, line: &str) -> usize {
         self.0.log().matches(line).count()
+    }
+
+    /// From each line that is `verb` and a number.
+    pub fn numbers(&self, verb: &str) -> Vec<u64> {
+        let number = |line: &str| line.strip_prefix(verb)?.strip_prefix(' ')?.parse().ok();
+        self.0.log().lines().filter_map(number).collect()
+    }
+
+    /// The last lines that are not about a job going well.
+    pub fn tail(&self) -> String {
+        let log = self.0.log();
+        let is_routine = |line: &&str| {
+            line.is_empty() || line.starts_with("ran ") || line.starts_with("queued ")
+        };
+        let lines: Vec<&str> = log.lines().filter(|line| !is_routine(line)).collect();
+        lines[lines.len().saturating_sub(12)..].join("\n")
+    }
+
+    /// Lets a producer enqueue jobs, or holds it.
+    pub fn set_going(&self, is_going: bool) {
+        let flag = self.0.path("go");
+        if is_going { std::fs::write(flag, "") } else { std::fs::remove_file(flag) }.unwrap();
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.0.log().trim_end().ends_with("paused")
     }
 
     pub fn is_running(&self) -> bool {

@@ -232,3 +232,24 @@ fn a_master_that_loads_past_its_reboot_period_is_replaced() {
     assert_eq!(fleet.sentinels[0].call(request), "OK");
     wait_until("a promotion", has_moved);
 }
+
+#[test]
+fn the_user_of_the_sentinel_manual_is_enough_to_serve_and_to_move_the_master() {
+    let user = "user voter on >word allchannels +multi +slaveof +ping +exec +subscribe +config|rewrite \
+                +role +publish +info +client|setname +client|kill +script|kill";
+    let data = free_address();
+    let fleet = add_stand_ins(Fleet::builder().node_config(user).start(), 1, |builder| {
+        builder
+            .node_password("word")
+            .config("sentinel auth-user mymaster voter")
+            .option("proxy-listen", data)
+    });
+    let mut client = Client::connect(data);
+    assert_eq!(client.call("SET key value"), "OK");
+    fleet.wait_replicated();
+    assert_eq!(fleet.sentinels[0].call("SENTINEL FAILOVER mymaster"), "OK");
+    wait_until("the master to move", || {
+        fleet.sentinels[0].master() != Some(fleet.nodes[0].address())
+    });
+    assert_eq!(client.call("GET key"), "value");
+}
