@@ -1,6 +1,6 @@
 //! A crash, a shutdown and a switchover, with three proxies as the only voters.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -126,10 +126,14 @@ fn listen(peers: &[Proxy]) -> Receiver<Event> {
     events
 }
 
-/// Adds each step to the timeline when the first proxy takes it.
+/// Adds each step up to the promotion, when the first proxy takes it. Of several attempts, it tells
+/// the one that succeeded.
 fn tell(timeline: &mut Timeline, events: &Receiver<Event>) {
-    let mut told = HashSet::new();
+    let mut steps = HashMap::new();
     for Event { at, proxy, channel, payload } in events.try_iter() {
+        if steps.contains_key("+promoted-slave") && channel != "+switch-master" {
+            continue;
+        }
         let words: Vec<&str> = payload.split(' ').collect();
         let story = match (channel.as_str(), words.as_slice()) {
             ("+sdown", ["master", ..]) => {
@@ -142,8 +146,10 @@ fn tell(timeline: &mut Timeline, events: &Receiver<Event>) {
             ("+switch-master", _) => format!("proxy {proxy} announces the new master"),
             _ => continue,
         };
-        if told.insert(channel) {
-            timeline.add(at, story);
+        if matches!(channel.as_str(), "+elected-leader" | "+selected-slave") {
+            steps.remove(&channel);
         }
+        steps.entry(channel).or_insert((at, story));
     }
+    steps.into_values().for_each(|(at, story)| timeline.add(at, story));
 }
