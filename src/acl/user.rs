@@ -110,6 +110,10 @@ impl User {
         if self.selectors.len() >= MOST_SELECTORS {
             return Err(RuleError::TooMany);
         }
+        // Written to a file, such a word would close the selector early.
+        if rules.split_whitespace().any(|rule| rule.ends_with(')')) {
+            return Err(RuleError::Syntax);
+        }
         let mut selector = self.blank.clone();
         rules.split_whitespace().try_for_each(|rule| selector.apply(rule))?;
         self.selectors.push(selector);

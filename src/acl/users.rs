@@ -116,11 +116,16 @@ impl Users {
     pub fn replaced_by_file(&self, text: &str) -> Result<Self, (usize, String)> {
         let mut users = Self { by_name: BTreeMap::new(), blank: self.blank.clone() };
         users.grant_all(DEFAULT_USER, "nopass");
+        let mut defined = Vec::new();
         for (number, line) in (1..).zip(text.lines()) {
             match line.split_ascii_whitespace().collect::<Vec<_>>()[..] {
                 [] => {}
                 [first, ..] if first.starts_with('#') => {}
+                ["user", name, ..] if defined.contains(&name) => {
+                    return Err((number, format!("the user {name:?} is defined twice")));
+                }
                 ["user", name, ref rules @ ..] => {
+                    defined.push(name);
                     users.define(name, rules).map_err(|error| (number, error.cause()))?;
                 }
                 _ => return Err((number, "it does not start with `user NAME`".to_owned())),

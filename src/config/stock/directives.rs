@@ -239,7 +239,9 @@ impl Interpreter {
                 self.monitor(Master::new(name, address, number(quorum)?)?, origin)?;
             }
             ("myid", [id]) => self.conf.id = Some(voter_id(id)?),
-            ("current-epoch", [text]) => self.conf.current_epoch = epoch(text)?,
+            ("current-epoch", [text]) => {
+                self.conf.current_epoch = self.conf.current_epoch.max(epoch(text)?);
+            }
             (_, [value]) if is_global(option) => {
                 let fix = "write yes or no for a switch, and one host or one port for an address";
                 let invalid = || Problem::new(format!("`{option}` cannot have this value"), fix);
@@ -248,10 +250,24 @@ impl Interpreter {
             _ if is_global(option) || matches!(option, "monitor" | "myid" | "current-epoch") => {
                 return Err(wrong_arguments(option));
             }
+            ("parallel-syncs", [_, "0"]) | ("rename-command", [_, _, ""]) => {
+                self.skip(origin, &format!("`{option}` with this value"));
+            }
+            // `SENTINEL REMOVE` cannot take a master's lines out of an included file.
+            (_, [name, ..])
+                if matches!(origin, Origin::Included(..)) && self.conf.master(name).is_none() =>
+            {
+                self.skip(origin, "a line about a master that is not monitored");
+            }
             (_, [name, values @ ..]) => self.about_master(option, name, values)?,
             _ => return Err(unknown_option(option)),
         }
         Ok(())
+    }
+
+    fn skip(&mut self, origin: &Origin, what: &str) {
+        let problem = Problem::new(format!("{what} is not honoured"), "correct or remove the line");
+        self.not_honoured.push(origin.locate(problem));
     }
 
     /// A rewrite copies a master from an included file, or from the command line, into the file.
@@ -294,8 +310,13 @@ impl Interpreter {
             (Some(setting), ..) if values.len() == setting.value_count() => {
                 master.set(setting, values, &dir).map_err(|error| refusal(setting, error))?;
             }
-            (_, "config-epoch", [text]) => master.config_epoch = epoch(text)?,
-            (_, "leader-epoch", [text]) => master.leader_epoch = epoch(text)?,
+            // An included file is never rewritten, so its epochs must not take ours back.
+            (_, "config-epoch", [text]) => {
+                master.config_epoch = master.config_epoch.max(epoch(text)?)
+            }
+            (_, "leader-epoch", [text]) => {
+                master.leader_epoch = master.leader_epoch.max(epoch(text)?)
+            }
             (_, "known-replica" | "known-slave", &[host, port]) => {
                 master.replicas.push(Address::new(host, number(port)?));
             }
@@ -315,7 +336,15 @@ impl Interpreter {
         if let Some(password) = &server.require_pass {
             users.require(None, password.expose());
         }
-        for Directive { origin, words } in &self.user_lines {
+        for (index, Directive { origin, words }) in self.user_lines.iter().enumerate() {
+            let repeats = |earlier: &Directive| {
+                earlier.words[1] == words[1] && earlier.origin.is_in_file_of(origin)
+            };
+            if self.user_lines[..index].iter().any(repeats) {
+                let cause = format!("the user {:?} is defined twice", words[1]);
+                return Err(origin.locate(Problem::new(cause, "remove one line")));
+            }
+            self.conf.included_users.retain(|(name, _)| *name != words[1]);
             if server.acl_file.is_some() {
                 let cause = "there are both `user` lines and an `aclfile`";
                 return Err(origin.locate(Problem::new(cause, "move the lines to that file")));
@@ -324,16 +353,25 @@ impl Interpreter {
             users.define(&words[1], &rules).map_err(|error| {
                 origin.locate(Problem::new(error.cause(), "correct the user's rules"))
             })?;
+            if let (Origin::Included(..), Some(user)) = (origin, users.get(&words[1])) {
+                self.conf.included_users.push((words[1].clone(), user.clone()));
+            }
         }
         if let Some(path) = &server.acl_file {
             users = users_in_file(path, &users)?;
-            if server.require_pass.is_some() && users.is_open() {
-                let cause = "as with stock, `aclfile` overrides `requirepass`, so the port is open";
-                let fix = "give `default` a password in the ACL file";
-                self.not_honoured.push(Problem::new(cause, fix));
-            }
         }
-        self.conf.users = users;
+        if server.require_pass.is_some() && users.is_open() {
+            let winner =
+                if server.acl_file.is_some() { "`aclfile`" } else { "the `user default` line" };
+            let cause =
+                format!("as with stock, {winner} overrides `requirepass`, so the port is open");
+            self.not_honoured.push(Problem::new(cause, "give `default` its password there"));
+        }
+        if self.user_lines.iter().any(|line| line.origin == Origin::CommandLine) {
+            self.conf.set_users(users);
+        } else {
+            self.conf.users = users;
+        }
         Ok(())
     }
 }

@@ -28,6 +28,14 @@ pub enum Origin {
 }
 
 impl Origin {
+    pub fn is_in_file_of(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Line(_), Self::Line(_)) | (Self::CommandLine, Self::CommandLine) => true,
+            (Self::Included(path, _), Self::Included(other, _)) => path == other,
+            _ => false,
+        }
+    }
+
     pub fn locate(&self, problem: Problem) -> Problem {
         let place = match self {
             Self::Line(line) => return problem.on_line(*line),

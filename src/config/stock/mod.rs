@@ -19,7 +19,7 @@ pub use self::lines::Invocation;
 pub use self::master::{KnownVoter, Master, MasterOption, OptionError};
 pub use self::settings::Certificates;
 use super::Problems;
-use crate::acl::Users;
+use crate::acl::{User, Users};
 use crate::net::Secret;
 
 #[derive(Clone, Debug, Default)]
@@ -34,6 +34,8 @@ pub struct SentinelConf {
     pub id: Option<String>,
     /// Stock Sentinel has one for all its masters.
     pub current_epoch: u64,
+    /// As included files define them. Stock refuses to find a user in two files.
+    included_users: Vec<(String, User)>,
     /// Server directives to put in place of the file's own, each with its lines.
     replacements: Vec<(String, Vec<String>)>,
 }
@@ -169,11 +171,34 @@ impl SentinelConf {
         }
     }
 
+    pub fn set_globals(&mut self, globals: Globals) {
+        if let Some(level) =
+            globals.log_level.filter(|_| globals.log_level != self.globals.log_level)
+        {
+            // Redis 7.0 does not start from `nothing`.
+            let level = if level == "nothing" { "warning" } else { level };
+            self.replace_directive("loglevel", vec![format!("loglevel {level}")]);
+        }
+        self.globals = globals;
+    }
+
+    /// Such a user would be back after a restart, whatever we wrote.
+    pub fn is_included_user(&self, name: &str) -> bool {
+        self.included_users.iter().any(|(known, _)| known == name)
+    }
+
     /// With an ACL file, only `ACL SAVE` makes the change last.
     pub fn set_users(&mut self, users: Users) {
         if self.server.acl_file.is_none() {
-            let lines = users.lines().map(|line| lines::join(&line.split(' ').collect::<Vec<_>>()));
-            self.replace_directive("user", lines.collect());
+            let is_included = |name: &str| {
+                self.included_users
+                    .iter()
+                    .any(|(known, user)| known == name && users.get(name) == Some(user))
+            };
+            let own = users.names().zip(users.lines()).filter(|(name, _)| !is_included(name));
+            let lines: Vec<String> =
+                own.map(|(_, line)| lines::join(&line.split(' ').collect::<Vec<_>>())).collect();
+            self.replace_directive("user", lines);
         }
         self.users = users;
     }

@@ -47,7 +47,13 @@ impl SentinelConf {
         let old = readable_by_stock(old);
         let mut wanted = self.wanted_lines();
         let mut new = Vec::with_capacity(old.len());
-        for line in old.split_inclusive(|&byte| byte == b'\n') {
+        let old_lines: Vec<&[u8]> = old.split_inclusive(|&byte| byte == b'\n').collect();
+        let last_include = old_lines.iter().rposition(|line| {
+            line.trim_ascii_start()
+                .get(..7)
+                .is_some_and(|word| word.eq_ignore_ascii_case(b"include"))
+        });
+        for (index, line) in old_lines.into_iter().enumerate() {
             let text = String::from_utf8_lossy(line);
             // Only a password that stock left unquoted fails to split.
             let words = lines::split(&text)
@@ -58,6 +64,8 @@ impl SentinelConf {
             } else if let Some(same) = wanted.iter().position(|line| line.words == words) {
                 wanted.remove(same);
                 new.extend_from_slice(line);
+            } else if Some(index) < last_include && !subject.iter().any(|word| word == "monitor") {
+                // It moves to the end, where the included file cannot undo the change.
             } else if let Some(heir) = wanted.iter().position(|line| line.subject == subject) {
                 new.extend_from_slice(wanted.remove(heir).text.as_bytes());
             }
@@ -79,17 +87,13 @@ impl SentinelConf {
     /// Whether lines of this subject are ours to write.
     fn decides(&self, subject: &[String]) -> bool {
         subject.first().is_some_and(|name| {
-            name == "sentinel"
-                || (name == "loglevel" && self.globals.log_level.is_some())
-                || self.replacements.iter().any(|(replaced, _)| replaced == name)
+            name == "sentinel" || self.replacements.iter().any(|(replaced, _)| replaced == name)
         })
     }
 
     fn wanted_lines(&self) -> Vec<Wanted> {
-        let replacements = self.replacements.iter().filter(|(name, _)| name != "loglevel");
-        let mut wanted: Vec<Wanted> =
-            replacements.flat_map(|(_, lines)| lines.iter().cloned().map(Wanted::new)).collect();
-        wanted.extend(self.globals.log_level.map(|level| Wanted::new(format!("loglevel {level}"))));
+        let replacements = self.replacements.iter().flat_map(|(_, lines)| lines);
+        let mut wanted: Vec<Wanted> = replacements.cloned().map(Wanted::new).collect();
 
         let globals = &self.globals;
         let flag = |flag: Option<bool>| flag.map(|flag| yes_or_no(flag).to_owned());

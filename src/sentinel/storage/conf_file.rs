@@ -119,6 +119,8 @@ impl Durable for ConfFile {
     fn write(&self) -> io::Result<()> {
         let mut written = lock(&self.written);
         let found = match fs::read(&self.path) {
+            // Someone is writing it in place, and its server directives must not be lost.
+            Ok(content) if content.is_empty() => None,
             Ok(content) => Some(content),
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             Err(error) => return Err(error),

@@ -26,7 +26,8 @@ pub(super) fn replace(path: &Path, draft: (&Path, File), content: &[u8]) -> io::
 /// Returns whether the change was atomic.
 pub fn replace_keeping_owner(path: &Path, content: &[u8]) -> io::Result<bool> {
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-    let draft = beside(&path, ".new");
+    // Not `.new`, under which an operator may have staged the next version.
+    let draft = beside(&path, ".proxy-draft");
     let Err(error) = replace_through(&path, &draft, content) else { return Ok(true) };
     let _may_not_exist = fs::remove_file(&draft);
     let cannot_rename = matches!(

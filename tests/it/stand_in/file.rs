@@ -67,7 +67,7 @@ fn a_vote_is_in_the_file_before_it_is_told_and_none_is_given_while_it_cannot_be(
     ours.restart();
     assert!(!vote(&ours, 7, "b"));
 
-    let draft = ours.path("sentinel.conf.new");
+    let draft = ours.path("sentinel.conf.proxy-draft");
     wait_until("the draft's name to be taken", || fs::create_dir(&draft).is_ok());
     assert!(!vote(&ours, 8, "b"));
     ours.call("SENTINEL FLUSHCONFIG").assert_error("ERR Failed to save config");
@@ -212,6 +212,12 @@ fn a_mistake_stops_the_start_with_its_place_and_leaves_the_file_alone() {
         assert_has(&errors, &["line 2", cause, "Fix: "]);
         assert!(!errors.contains("hunter2"), "{errors}");
     }
+    let twice = "user default on >hunter2 +@all\nuser default on nopass +@all";
+    assert_has(&refusal(&[(FILE, twice)], &[]), &["line 2", "defined twice"]);
+    assert_has(
+        &refusal(&[(FILE, "aclfile acl"), ("acl", twice)], &[]),
+        &["line 2", "defined twice"],
+    );
     let included = refusal(&[(FILE, "include other.conf"), ("other.conf", "\nport x")], &[]);
     assert_has(&included, &["other.conf, line 2"]);
     assert_has(&refusal(&[(FILE, "")], &["--timeout", "x"]), &["on the command line"]);
@@ -249,4 +255,64 @@ fn every_directive_of_every_stock_server_is_accepted() {
         ours.wait_for_log("mean nothing to a Sentinel");
         assert!(!ours.log().contains("not honoured"), "{flavor:?}");
     }
+}
+
+#[test]
+fn an_included_file_undoes_no_vote_and_no_change() {
+    let (master, id) = (free_address(), "a".repeat(40));
+    let shared = "sentinel current-epoch 0\nsentinel leader-epoch mymaster 0\nsentinel parallel-syncs mymaster 7\n";
+    let file = format!("{}{shared}include more.conf\n", monitor_line(master));
+    let more = format!("{shared}user bob on\n");
+    let mut ours = run_with(proxy_binary(), &[(FILE, &file), ("more.conf", &more)], None);
+    let vote =
+        |id: &str| format!("SENTINEL is-master-down-by-addr 127.0.0.1 {} 12 {id}", master.port());
+    assert_eq!(ours.call(vote(&id))[1], id);
+    assert_eq!(
+        ours.client().pipeline(["SENTINEL SET mymaster parallel-syncs 3", "ACL SETUSER ann"]),
+        ["OK"; 2]
+    );
+    ours.call("ACL DELUSER bob").assert_error("ERR 'bob' is defined in an included file");
+    ours.restart();
+    assert_eq!(ours.call(vote(&"b".repeat(40)))[1], "*");
+    assert_eq!(ours.call("SENTINEL MASTER mymaster")["parallel-syncs"], "3");
+    let stock =
+        run_with(Flavor::Redis7.binary(), &[(FILE, &ours.file()), ("more.conf", &more)], None);
+    assert_eq!(stock.call("ACL USERS"), ["ann", "bob", "default"]);
+
+    assert_eq!(ours.call("SENTINEL REMOVE mymaster"), "OK");
+    ours.restart();
+    ours.wait_for_log("a master that is not monitored");
+}
+
+#[test]
+fn no_rewrite_opens_the_port_or_undoes_the_operators_work() {
+    let address = free_address();
+    let mut command = Command::new(proxy_binary());
+    command.args([FILE, "--user", "default", "on", ">word", "+@all", "--sentinel"]);
+    let file = format!("bind 127.0.0.1\nport {}\nloglevel notice\n", address.port());
+    let files = [(FILE, file.as_str()), ("sentinel.conf.new", "staged")];
+    let ours = Sentinel::launch(command, &files, address, Some("word"));
+    run(proxy_binary(), &ours.file()).call("PING").assert_error("NOAUTH");
+    assert!(ours.path("sentinel.conf.new").exists());
+
+    let edited = ours.file().replace("notice", "debug");
+    for content in [edited.as_str(), ""] {
+        fs::write(ours.path(FILE), content).unwrap();
+        assert_eq!(ours.call("SENTINEL FLUSHCONFIG"), "OK");
+        assert_eq!(ours.file(), edited);
+    }
+    ours.call(["ACL", "SETUSER", "ann", "(~a) +ping)"]).assert_error("ERR Error in ACL SETUSER");
+    assert_eq!(ours.call("SENTINEL CONFIG SET loglevel nothing"), "OK");
+    run(Flavor::Redis7.binary(), &ours.file()).call("PING").assert_error("NOAUTH");
+
+    run(proxy_binary(), "user default on nopass +@all\nrequirepass word")
+        .wait_for_log("the port is open");
+}
+
+#[test]
+fn reset_does_not_put_off_the_time_to_log_in() {
+    let config = ProxyConfig::peer([free_address()]).set("sentinel", "password", "word");
+    let proxy = config.set("limits", "handshake-timeout", "1s").start_unready();
+    let mut client = Client::connect(proxy.sentinel_address());
+    wait_until("the connection to be closed", || client.try_call("RESET").is_err());
 }

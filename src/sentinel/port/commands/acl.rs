@@ -120,6 +120,11 @@ async fn delete_users(port: &Port, names: &[&str]) -> Outcome {
     if names.contains(&DEFAULT_USER) {
         return Err("ERR The 'default' user cannot be removed".to_owned());
     }
+    if let Some(name) = names.iter().find(|name| edit.change(|conf| conf.is_included_user(name))) {
+        return Err(format!(
+            "ERR '{name}' is defined in an included file: remove it there, and restart"
+        ));
+    }
     let mut users = edit.change(|conf| conf.users.clone());
     let deleted = names.iter().filter(|name| users.remove(name)).count();
     install(port, edit, users).await?;

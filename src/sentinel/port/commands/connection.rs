@@ -112,6 +112,9 @@ pub fn quit(port: &Port, client: &Client) -> Reply {
 
 pub fn reset(port: &Port, client: &Client, connection: &mut Connection) -> Reply {
     *client.profile() = Profile::default();
+    // Otherwise a client could hold its place for ever without logging in.
+    let began_at = Some(connection.began_at).filter(|_| !connection.is_authenticated);
     *connection = Connection::new(port);
+    connection.began_at = began_at.unwrap_or(connection.began_at);
     Reply::status("RESET")
 }

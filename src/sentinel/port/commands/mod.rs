@@ -28,7 +28,7 @@ pub const REDIS_VERSION: &str = "7.0.0";
 /// What only a connection's own commands need to know about it.
 pub struct Connection {
     is_authenticated: bool,
-    /// When it was opened, or last reset.
+    /// When it was opened, or last logged out.
     pub began_at: Instant,
     pub replies: Replies,
 }

@@ -99,7 +99,7 @@ async fn set_globals(port: &Port, words: &[&str]) -> Result<(), String> {
         globals.set(&option, value).ok_or_else(invalid)?;
         seen.push(option);
     }
-    edit.change(|conf| conf.globals = globals);
+    edit.change(|conf| conf.set_globals(globals));
     Ok(edit.commit().await?)
 }
 
