@@ -75,7 +75,13 @@ fn on_link_event(
             }
         }
         (LinkEvent::Closed { trouble, is_refused }, _) => {
+            let was_refusing = endpoint.refusing_since().is_some();
             endpoint.on_closed(&mut fleet.cx, link, trouble, is_refused);
+            let has_begun_to_refuse = !was_refusing && endpoint.refusing_since().is_some();
+            // Whether the master has exited now hangs on what its replicas say.
+            if has_begun_to_refuse && matches!(owner, Owner::Node(node) if fleet.is_master(node)) {
+                probing::probe_all_now(fleet);
+            }
         }
         (LinkEvent::Replied(reply), _) => match (endpoint.on_reply(link), owner) {
             (Some(sent_at), Owner::Node(node)) => on_node_reply(fleet, node, sent_at, reply),
