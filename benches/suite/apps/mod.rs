@@ -21,7 +21,7 @@ const VALUE: &str = "value\r\n";
 const EXCHANGES: [(Exchange, f64); 5] = [
     (
         Exchange { name: "GET", steps: |_| vec![Step::new(["GET key"], VALUE)], reconnects: false },
-        0.55,
+        0.52,
     ),
     (
         Exchange {

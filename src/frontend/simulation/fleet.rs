@@ -28,6 +28,8 @@ pub struct Fleet {
     pub runs: BTreeMap<u64, u32>,
     pub faults: u64,
     pub failovers: u64,
+    /// How often a node has frozen or died.
+    pub outages: u64,
     is_clustered: bool,
     bug: Option<Bug>,
     master: usize,
@@ -55,6 +57,7 @@ impl Fleet {
             runs: BTreeMap::new(),
             faults: 0,
             failovers: 0,
+            outages: 0,
             is_clustered,
             bug,
             master: 0,
@@ -163,6 +166,7 @@ impl Fleet {
             }
             _ => return "nothing",
         }
+        self.outages += u64::from(!self.nodes[index].answers());
         "a change to a node"
     }
 
@@ -170,6 +174,13 @@ impl Fleet {
         let Node { history, history_id, .. } = &self.nodes[self.master];
         let (history, history_id) = (history.clone(), *history_id);
         let node = &mut self.nodes[replica];
+        // A server that is demoted closes its blocked clients.
+        let waits =
+            |connection: &&mut Connection| matches!(connection.blocked, Some(Blocked::Wait { .. }));
+        node.connections
+            .iter_mut()
+            .filter(waits)
+            .for_each(|connection| connection.is_closing = true);
         (node.backlog_start, node.branch) = (history.len(), (0, 0));
         (node.history, node.history_id, node.is_master) = (history, history_id, false);
     }

@@ -221,8 +221,8 @@ impl World {
                 return Err(Violation::RanTwice(0));
             }
         }
-        // Twice, and again after each change of master. Once more if it was moved off a stalled link.
-        let most_runs = 3 + 2 * fleet.failovers as u32;
+        // Twice, and again after each loss of a node. Once more if it was moved off a stalled link.
+        let most_runs = 3 + 2 * (fleet.failovers + fleet.outages) as u32;
         if let Some(id) =
             self.record.poisons.iter().find(|id| fleet.runs.get(id) > Some(&most_runs))
         {
