@@ -125,7 +125,7 @@ impl Framer {
             return self.end_at(start, is_intact);
         }
         let unsearched = &input[self.searched.saturating_sub(2)..];
-        self.has_error |= input[0] == b'-' || memmem::find(unsearched, b"\r\n-").is_some();
+        self.has_error |= input.starts_with(b"-") || memmem::find(unsearched, b"\r\n-").is_some();
         self.searched = input.len();
         if self.has_error && fence.kind == FenceKind::Echo {
             Framed::FenceMissing
