@@ -13,6 +13,7 @@ mod server;
 mod world;
 
 use std::ops::Range;
+use std::panic::catch_unwind;
 use std::sync::Mutex;
 
 use self::checker::{Tally, Violation};
@@ -26,11 +27,13 @@ fn number_from(variable: &str) -> Option<u64> {
 fn run_all(seeds: Range<u64>) -> Tally {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let (tally, failures) = (Mutex::new(Tally::default()), Mutex::new(Vec::new()));
-    let run = |seed| match World::random(seed, None, false).start().finish() {
-        Ok(more) => tally.lock().unwrap().add(more),
-        Err(violation) => {
-            failures.lock().unwrap().push(format!("SIMULATION_SEED={seed}: {violation}"))
-        }
+    let run = |seed| {
+        let failure = match catch_unwind(|| World::random(seed, None, false).start().finish()) {
+            Ok(Ok(more)) => return tally.lock().unwrap().add(more),
+            Ok(Err(violation)) => violation.to_string(),
+            Err(_) => "it panicked".into(),
+        };
+        failures.lock().unwrap().push(format!("SIMULATION_SEED={seed}: {failure}"));
     };
     std::thread::scope(|scope| {
         for thread in 0..threads {
