@@ -11,6 +11,7 @@ mod results;
 
 mod apps;
 mod cluster;
+mod doubt;
 mod durability;
 mod failover;
 mod memory;
@@ -32,6 +33,8 @@ enum Benchmark {
     Memory,
     /// The outage in a crash, beside stock Sentinel, and the pause in a switchover
     Failover(failover::Options),
+    /// The errors that a busy crowd sees in a failover, and what receipts cost
+    Doubt(doubt::Options),
     /// CPU time while no client writes, beside stock Sentinel, and many failovers at once
     Rest(rest::Options),
     /// What ack-replicas and the write lease cost
@@ -55,6 +58,7 @@ fn main() {
         Benchmark::Apps(rounds) => apps::run(&rounds),
         Benchmark::Memory => memory::run(),
         Benchmark::Failover(options) => failover::run(&options),
+        Benchmark::Doubt(options) => doubt::run(&options),
         Benchmark::Rest(options) => rest::run(&options),
         Benchmark::Durability(rounds) => durability::run(&rounds),
         Benchmark::Cluster(rounds) => cluster::run(&rounds),

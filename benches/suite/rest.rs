@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use crate::report::Limit::AtMost;
 use crate::report::{Table, Targets, figure};
 use crate::support::{
-    Client, Fleet, Process, Proxy, Sentinel, Server, Writer, free_address, wait_until,
+    Client, Fleet, Process, Proxy, Sentinel, Server, Writer, free_address, raise_descriptor_limit,
+    wait_until,
 };
 
 /// Longer than it takes polls to slow down.
@@ -22,6 +23,9 @@ pub struct Options {
     /// Idle observers of one group
     #[arg(long, default_value_t = 200)]
     observers: usize,
+    /// Idle subscribers of one proxy
+    #[arg(long, default_value_t = 5000)]
+    subscribers: usize,
     /// Groups, of which a third lose their masters at once
     #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u16).range(3..))]
     groups: u16,
@@ -61,6 +65,11 @@ pub fn run(options: &Options) {
     targets.add("One idle voter: CPU time over stock's", our_voter / stock_voter, AtMost(3.0));
     let observers = format!("{} idle observers: % of a core on the master", options.observers);
     targets.add(&observers, cost_of_observers(options), AtMost(2.0));
+    let [master, proxy] = cost_of_subscribers(options);
+    for (whom, cost) in [("master", master), ("proxy", proxy)] {
+        let what = format!("{} idle subscribers: % of a core on the {whom}", options.subscribers);
+        targets.add(&what, cost, AtMost(2.0));
+    }
     let delay =
         format!("A third of {} masters die: a healthy group's longest gap, ms", options.groups);
     targets.add(&delay, delay_in_mass_failure(options.groups.into()), AtMost(100.0));
@@ -73,6 +82,22 @@ fn cost_of_observers(options: &Options) -> f64 {
     let without = measure();
     let _observers: Vec<Proxy> = (0..options.observers).map(|_| fleet.observer().start()).collect();
     measure() - without
+}
+
+/// To the master, and to the proxy.
+fn cost_of_subscribers(options: &Options) -> [f64; 2] {
+    raise_descriptor_limit();
+    let fleet = Fleet::builder().threads(1).peers(3).down_after(Duration::from_secs(5)).start();
+    let measure = || cpu_percent([vec![&*fleet.nodes[0]], vec![&*fleet.peers[0]]], options.span);
+    let without = measure();
+    let subscribe = |number: usize| {
+        let mut client = fleet.peers[0].client();
+        assert_eq!(client.call(format!("SUBSCRIBE channel:{number}"))[2], 1);
+        client
+    };
+    let _subscribers: Vec<Client> = (0..options.subscribers).map(subscribe).collect();
+    let with = measure();
+    [0, 1].map(|side| with[side] - without[side])
 }
 
 fn delay_in_mass_failure(count: usize) -> f64 {

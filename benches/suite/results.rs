@@ -121,7 +121,8 @@ impl Results {
         table.print();
     }
 
-    /// Adds the ratio of `front` to `other` as a target, if both were measured on `load`.
+    /// Adds the ratio of `front` to `other` as a target, if both were measured on `load`. It is the
+    /// median of each round's own ratio, since the machine's speed drifts between rounds.
     pub fn compare(
         &self,
         targets: &mut Targets,
@@ -130,10 +131,10 @@ impl Results {
         (front, other): (&str, &str),
         limit: Limit,
     ) {
-        let pair = self.median(measure, load, front).zip(self.median(measure, load, other));
-        if let Some((ours, theirs)) = pair {
+        if let Some((ours, theirs)) = self.samples(load, front).zip(self.samples(load, other)) {
+            let ratios = ours.iter().zip(theirs).map(|(a, b)| measure.of(a) / measure.of(b));
             let what = format!("{}: {}, {front} ÷ {other}", load.describe(), measure.name());
-            targets.add(&what, ours / theirs, limit);
+            targets.add(&what, median(ratios), limit);
         }
     }
 }

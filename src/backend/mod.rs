@@ -30,7 +30,7 @@ pub use self::loan::{Claim, Loan};
 pub use self::pool::{Membership, PoolId, Sharing};
 pub use self::profile::{Credentials, Duty, Options, Profile};
 use self::receipts::Receipts;
-pub use self::receipts::{Proof, RECEIPT_CHANNEL, Receipt};
+pub use self::receipts::{Proof, RECEIPT_CHANNEL, Receipt, Trailer};
 use self::relief::Relief;
 pub use self::topology::{Fate, Loss, NodeId, Topology};
 use crate::config::{GroupKind, GroupSettings, Limits};
@@ -209,6 +209,11 @@ impl<T> Backend<T> {
 
     pub fn prove(&self, receipt: Receipt, loss: &Loss) -> Proof {
         self.receipts.prove(receipt, loss, self.topology(), self.now())
+    }
+
+    /// Whether it is too early to say that a [`Trailer`] has not been heard.
+    pub fn may_yet_hear_trailers(&self) -> bool {
+        self.receipts.is_catching_up(self.topology(), self.now())
     }
 
     /// A write is in doubt, and may need a proof soon.

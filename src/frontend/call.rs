@@ -210,6 +210,12 @@ impl Route {
         };
     }
 
+    /// Whether its receipt goes behind it, and not ahead.
+    #[inline]
+    pub fn takes_trailer(&self) -> bool {
+        self.is_replicated && self.shape.blocks
+    }
+
     /// Makes this the route of a transaction that has `step` among its steps.
     #[inline]
     pub fn include(&mut self, step: &Self) {

@@ -89,12 +89,10 @@ fn write(mut log: WriteLog, mut dial: impl FnMut() -> Option<Client>, shared: &S
         };
         number += 1;
         match client.try_call(["RPUSH", &log.key, &number.to_string()]) {
-            Ok(Value::Int(_)) => {
-                log.acknowledged.push((number, Instant::now()));
-                shared.acknowledged.fetch_add(1, Relaxed);
+            Ok(reply) => {
+                log.note(number, &reply);
+                shared.acknowledged.store(log.acknowledged.len() as u64, Relaxed);
             }
-            Ok(reply) if reply.is_error("INDOUBT") => log.in_doubt += 1,
-            Ok(reply) => log.errors.push(format!("{reply:?}")),
             Err(_) => {
                 log.connections_cut += 1;
                 connection = None;
@@ -105,6 +103,14 @@ fn write(mut log: WriteLog, mut dial: impl FnMut() -> Option<Client>, shared: &S
 }
 
 impl WriteLog {
+    pub fn note(&mut self, number: u64, reply: &Value) {
+        match reply {
+            Value::Int(_) => self.acknowledged.push((number, Instant::now())),
+            _ if reply.is_error("INDOUBT") => self.in_doubt += 1,
+            _ => self.errors.push(format!("{reply:?}")),
+        }
+    }
+
     /// The longest stretch between two acknowledgements, of those that end after `since`.
     pub fn longest_pause(&self, since: Instant) -> Range<Instant> {
         let pauses = self.acknowledged.windows(2).map(|pair| pair[0].1..pair[1].1);

@@ -74,7 +74,7 @@ pub fn run(options: &Options) {
     let results = options.rounds.run(&loads, &fronts, applies, || fleet.wait_replicated());
 
     results.print();
-    targets::of(&results).print();
+    targets::of(&results, options.build.iter().map(|(name, _)| name.as_str())).print();
     if let Some(path) = &options.chart {
         std::fs::write(path, chart::draw(&results)).expect("write the chart");
     }

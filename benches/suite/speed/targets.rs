@@ -10,8 +10,10 @@ use crate::results::Results;
 
 /// The most that a cost may grow and still count as flat.
 const FLAT: f64 = 1.15;
+/// The most that a change may add to a cost.
+const NO_REGRESSION: f64 = 1.03;
 
-pub fn of(results: &Results) -> Targets {
+pub fn of<'a>(results: &Results, other_builds: impl Iterator<Item = &'a str>) -> Targets {
     let against = [
         (Load::UNPIPELINED, Cost, TWEMPROXY, AtMost(1.0)),
         (Load::DEPTH_16, Cost, HAPROXY, AtMost(1.0)),
@@ -41,6 +43,11 @@ pub fn of(results: &Results) -> Targets {
     }
     for load in [Load::UNPIPELINED, Load::MANY_CLIENTS, Load::DEPTH_16] {
         results.compare(&mut targets, &load, Cost, (TWO_WORKERS, PROXY), AtMost(FLAT));
+    }
+    for build in other_builds {
+        for load in &results.loads {
+            results.compare(&mut targets, load, Cost, (PROXY, build), AtMost(NO_REGRESSION));
+        }
     }
     let cost = |load: Load| results.median(Cost, &load, PROXY);
     if let Some((many, few)) = cost(CONNECTED_5000).zip(cost(CONNECTED_500)) {

@@ -35,6 +35,7 @@ pub enum Internal {
     EchoTrial,
     Fence(Fence),
     Receipt(Receipt),
+    Trailer,
     /// Moves the link's replication offset, ahead of a `WAIT`.
     OffsetMarker,
     /// The `WAIT` of the writes whose replies are withheld.

@@ -25,7 +25,7 @@ use self::ledger::{Internal, Ledger, Owner};
 pub use self::ledger::{Shape, Unanswered};
 pub use self::outbound::{Digest, Outbound};
 use super::pool::{PoolId, Right, Rights};
-use super::receipts::Receipt;
+use super::receipts::{Receipt, Trailer};
 use super::{ClientId, LinkId, NodeId, Sharing};
 use crate::config::GroupSettings;
 use crate::net::{Buffer, BufferPool, Readiness, Stream};
@@ -94,6 +94,8 @@ pub struct Link<T> {
     backstop: Option<Fence>,
     /// The last receipt that the server accepted, unless it has refused one since.
     receipt: Option<Receipt>,
+    /// That of the last write that blocked.
+    trailer: Option<Trailer>,
     /// What the requests queued since the last flush already have ahead of them.
     batch: Batch,
     /// Digests of the scripts that were loaded through it.
@@ -128,6 +130,7 @@ pub struct Remains<T> {
     pub unanswered: Vec<Unanswered<T>>,
     /// Writes that were answered, and not confirmed by the replicas.
     pub unacknowledged: Vec<T>,
+    pub trailer: Option<Trailer>,
 }
 
 impl<T> Link<T> {
@@ -150,6 +153,7 @@ impl<T> Link<T> {
             fences: Fences::default(),
             backstop: None,
             receipt: None,
+            trailer: None,
             batch: Batch::default(),
             scripts: HashSet::default(),
             phase: Phase::Connecting,
@@ -437,7 +441,8 @@ impl<T> Link<T> {
         }
         let mut withheld = Vec::new();
         self.acknowledgements.release(&mut withheld);
-        Remains { unanswered, unacknowledged: withheld.into_iter().map(|(tag, _)| tag).collect() }
+        let unacknowledged = withheld.into_iter().map(|(tag, _)| tag).collect();
+        Remains { unanswered, unacknowledged, trailer: self.trailer }
     }
 
     /// Whether the server closed in answer to [`Self::hang_up`], having sent all that it had.

@@ -104,6 +104,17 @@ impl<'a, T> Outbound<'a, T> {
         false
     }
 
+    /// Goes behind a write that blocks.
+    pub fn issue_trailer(&mut self) {
+        let Link { ledger, rights, trailer, .. } = self.link;
+        let is_allowed = rights.receipts.get() != Right::Denied;
+        *trailer = is_allowed.then(|| self.receipts.issue_trailer()).flatten();
+        if let Some(trailer) = trailer {
+            ledger
+                .push_internal(Internal::Trailer, |out| self.receipts.encode_trailer(trailer, out));
+        }
+    }
+
     /// Asks that the replicas confirm the write just sent.
     #[inline]
     pub fn require_acknowledgement(&mut self) {

@@ -170,9 +170,17 @@ impl<T> Links<T> {
         };
         let loss = self.topology.loss(node, now);
         self.topology.note_link_closed(node);
-        let Remains { unanswered, unacknowledged } = link.into_remains();
-        let closed =
-            Closed { link: id, borrower, loss, was_hung_up, unanswered, unacknowledged, since };
+        let Remains { unanswered, unacknowledged, trailer } = link.into_remains();
+        let closed = Closed {
+            link: id,
+            borrower,
+            loss,
+            was_hung_up,
+            unanswered,
+            unacknowledged,
+            trailer,
+            since,
+        };
         self.events.push_back(Event::Closed(closed));
     }
 

@@ -50,6 +50,8 @@ pub struct Closed<T> {
     pub unanswered: Vec<Unanswered<T>>,
     /// Writes that were answered, and not confirmed by the replicas.
     pub unacknowledged: Vec<T>,
+    /// For the write that was blocked on it, if one was.
+    pub trailer: Option<super::Trailer>,
     /// Since when the master has been unusable.
     pub since: Instant,
 }

@@ -7,12 +7,16 @@
 //! or may not have survived, and stays in doubt.
 
 mod testimony;
+mod trailer;
 mod witness;
 
 use std::time::{Duration, Instant};
 
 use tracing::warn;
 
+use self::testimony::Testimony;
+pub use self::trailer::Trailer;
+use self::trailer::Trailers;
 use self::witness::{Brief, Setback, Witness};
 use super::Tokens;
 use super::arena::Arena;
@@ -36,10 +40,18 @@ const LINGER: Duration = Duration::from_secs(10);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Receipt(u64);
 
-impl Receipt {
-    fn in_message(push: &[u8]) -> Option<Self> {
-        let payload = resp::string_of(resp::elements_of(push).nth(2)?)?;
-        Some(Self(resp::parse_integer(payload)?.try_into().ok()?))
+/// What is published. A trailer's number is negated.
+#[derive(Clone, Copy, Debug)]
+enum Message {
+    Receipt(Receipt),
+    Trailer(u64),
+}
+
+impl Message {
+    fn parse(push: &[u8]) -> Option<Self> {
+        let number = resp::parse_integer(resp::string_of(resp::elements_of(push).nth(2)?)?)?;
+        let trailer = Self::Trailer(number.unsigned_abs());
+        Some(u64::try_from(number).map_or(trailer, |number| Self::Receipt(Receipt(number))))
     }
 }
 
@@ -66,6 +78,11 @@ impl Channel {
             &[if self.is_sharded { "SSUBSCRIBE" } else { "SUBSCRIBE" }, &self.name],
         );
     }
+
+    fn put_publish(&self, number: i64, out: &mut Vec<u8>) {
+        let verb = if self.is_sharded { "SPUBLISH" } else { "PUBLISH" };
+        resp::put_command(out, &[verb, &self.name, itoa::Buffer::new().format(number)]);
+    }
 }
 
 #[derive(Debug)]
@@ -75,6 +92,8 @@ enum WitnessKey {}
 pub struct Receipts {
     channel: Channel,
     issued: u64,
+    trailers: Trailers,
+    has_replicas: bool,
     /// Each with the last moment at which there was a reason for it.
     witnesses: Arena<WitnessKey, (Witness, Instant)>,
     is_heard: bool,
@@ -91,6 +110,8 @@ impl Receipts {
         Self {
             channel: Channel { name, is_sharded: true },
             issued: 0,
+            trailers: Trailers::default(),
+            has_replicas: false,
             witnesses: Arena::default(),
             is_heard: false,
             activity: (0, now),
@@ -107,8 +128,16 @@ impl Receipts {
     }
 
     pub fn encode(&self, receipt: Receipt, out: &mut Vec<u8>) {
-        let verb = if self.channel.is_sharded { "SPUBLISH" } else { "PUBLISH" };
-        resp::put_command(out, &[verb, &self.channel.name, itoa::Buffer::new().format(receipt.0)]);
+        self.channel.put_publish(receipt.0.cast_signed(), out);
+    }
+
+    /// Unlike a receipt, it does not wait for a witness: one may well be there when the pop ends.
+    pub fn issue_trailer(&mut self) -> Option<Trailer> {
+        (self.has_replicas && self.refused_at.is_none()).then(|| self.trailers.issue())
+    }
+
+    pub fn encode_trailer(&self, trailer: &Trailer, out: &mut Vec<u8>) {
+        self.channel.put_publish(-trailer.number().cast_signed(), out);
     }
 
     /// The replicas' positions are wanted at once.
@@ -125,6 +154,7 @@ impl Receipts {
     /// Keeps a witness on each replica while `is_wanted`, and for a while after it has been promoted.
     pub fn follow(&mut self, topology: &Topology, is_wanted: bool, now: Instant) {
         let Some(shard) = topology.table().shards.first() else { return };
+        self.has_replicas = !shard.replicas.is_empty();
         for replica in shard.replicas.iter().filter(|_| is_wanted) {
             let known =
                 self.witnesses.iter_mut().find(|(_, (witness, _))| witness.node() == replica);
@@ -161,6 +191,7 @@ impl Receipts {
             poller,
             settings,
             channel: &self.channel,
+            trailers: &self.trailers,
             next_receipt: Receipt(self.issued + 1),
             fresh_from: stale_at.max(self.upset_at).unwrap_or(now),
             is_urgent,
@@ -205,17 +236,29 @@ impl Receipts {
     /// Whether a write that followed `receipt`, and was lost with its link, is safe to send again.
     pub fn prove(&self, receipt: Receipt, loss: &Loss, topology: &Topology, now: Instant) -> Proof {
         let Some(master) = topology.master(0) else { return Proof::Pending };
-        let node = topology.node(master);
-        let witness =
-            self.witnesses.values().find(|(witness, _)| witness.node().socket == node.socket);
-        let (Some((witness, _)), Some(promoted_by)) = (witness, topology.generation_began()) else {
+        let Some((testimony, promoted_by)) = self.testimony_of_master(topology) else {
             return Proof::Lacking;
         };
-        match witness.testimony().denies(receipt, promoted_by) {
+        match testimony.denies(receipt, promoted_by) {
             _ if master == loss.node() => Proof::Lacking,
             Some(true) => Proof::Absent,
             None if now < promoted_by + PROOF_TIMEOUT => Proof::Pending,
             _ => Proof::Lacking,
         }
+    }
+
+    /// Whether a trailer that the new master has applied may still be on its way to us.
+    pub fn is_catching_up(&self, topology: &Topology, now: Instant) -> bool {
+        self.testimony_of_master(topology).is_some_and(|(testimony, promoted_by)| {
+            !testimony.is_newer_than(promoted_by) && now < promoted_by + PROOF_TIMEOUT
+        })
+    }
+
+    /// With the moment by which it had been promoted.
+    fn testimony_of_master(&self, topology: &Topology) -> Option<(&Testimony, Instant)> {
+        let socket = topology.node(topology.master(0)?).socket;
+        let (witness, _) =
+            self.witnesses.values().find(|(witness, _)| witness.node().socket == socket)?;
+        Some((witness.testimony(), topology.generation_began()?))
     }
 }

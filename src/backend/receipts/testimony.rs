@@ -89,10 +89,15 @@ impl Testimony {
         self.was_listening && self.last.as_ref().is_some_and(|(position, _)| !position.is_master)
     }
 
+    /// Whether all that the node had applied by `moment` has been heard, if it ever will be.
+    pub fn is_newer_than(&self, moment: Instant) -> bool {
+        self.last.as_ref().is_some_and(|(_, asked_at)| *asked_at >= moment)
+    }
+
     /// Whether the node, which became master by `promoted_by`, never applied `receipt`. `None` until
     /// it has been seen as master since.
     pub fn denies(&self, receipt: Receipt, promoted_by: Instant) -> Option<bool> {
-        let (position, _) = self.last.as_ref().filter(|(_, asked_at)| *asked_at >= promoted_by)?;
+        let (position, _) = self.last.as_ref().filter(|_| self.is_newer_than(promoted_by))?;
         let is_covered = self.covers_from.is_some_and(|first| first <= receipt);
         Some(position.is_master && is_covered && self.highest_heard < Some(receipt))
     }

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use mio::Token;
 
 use super::testimony::{Position, Testimony};
-use super::{Channel, Receipt};
+use super::trailer::Trailers;
+use super::{Channel, Message, Receipt};
 use crate::config::GroupSettings;
 use crate::net::{Buffer, Poller, Readiness, Stream};
 use crate::resp::{self, Progress, ReplyScanner};
@@ -30,6 +31,7 @@ pub struct Brief<'a> {
     pub poller: &'a Poller,
     pub settings: &'a GroupSettings,
     pub channel: &'a Channel,
+    pub trailers: &'a Trailers,
     pub next_receipt: Receipt,
     /// The replica's position is wanted from this moment or later.
     pub fresh_from: Instant,
@@ -192,7 +194,10 @@ impl Connection {
         match frame[0] {
             b'>' if !self.is_subscribed => self.is_subscribed = true,
             // Anything else would be the end of the subscription.
-            b'>' => testimony.hear(Receipt::in_message(frame).ok_or(Setback::Broken)?),
+            b'>' => match Message::parse(frame).ok_or(Setback::Broken)? {
+                Message::Receipt(receipt) => testimony.hear(receipt),
+                Message::Trailer(number) => brief.trailers.hear(number),
+            },
             _ if frame.starts_with(b"-NOPERM") || frame.starts_with(b"-ERR") => {
                 return Err(Setback::Refused(resp::line_of(frame).into()));
             }

@@ -7,12 +7,12 @@
 //! | never sent, or refused | | it is sent again |
 //! | a read | is gone | it is sent again |
 //! | a read | lives | it is sent again, once, on a link of its own. If that breaks too, its client is closed |
-//! | a blocked pop | is gone | it is sent again |
+//! | a blocked pop | is gone | it is sent again, unless its trailer shows that it had ended |
 //! | anything else | is gone | it is sent again if a receipt proves that the new master lacks it |
 //! | anything else | lives | it is in doubt |
 
 use super::{conclude, route};
-use crate::backend::{Fate, Proof};
+use crate::backend::{Fate, Proof, Trailer};
 use crate::command::Effect;
 use crate::frontend::call::{Lane, Target};
 use crate::frontend::client::{Client, Lost, Unsent};
@@ -161,7 +161,9 @@ fn judge_losses(client: &mut Client, cx: &mut Context) -> Result<(), Stall> {
 }
 
 fn is_blocked(unsent: &Unsent, lost: &Lost) -> bool {
-    unsent.call.owner.purpose().is_some_and(|purpose| purpose.is_blocked()) && !lost.has_run
+    unsent.call.owner.purpose().is_some_and(|purpose| purpose.is_blocked())
+        && !lost.has_run
+        && !lost.trailer.as_ref().is_some_and(Trailer::is_heard)
 }
 
 fn judge(cx: &mut Context, unsent: &Unsent, lost: &Lost) -> Judgement {
@@ -184,6 +186,9 @@ fn judge(cx: &mut Context, unsent: &Unsent, lost: &Lost) -> Judgement {
                 Proof::Pending => Judgement::Wait(Hold::Connecting),
                 Proof::Lacking => Judgement::InDoubt,
             }
+        }
+        (Fate::Replaced, _) if lost.trailer.is_some() && cx.backend.may_yet_hear_trailers() => {
+            Judgement::Wait(Hold::Connecting)
         }
         (Fate::Replaced, _) => Judgement::Resend,
     }

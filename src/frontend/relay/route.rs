@@ -201,7 +201,7 @@ fn prepare(
     if is_read_only {
         (route.effect, route.script, route.is_replicated) = (Effect::Read, Script::ReadOnly, false);
     }
-    if !is_in_transaction && route.is_replicated && !route.shape.blocks {
+    if !is_in_transaction && route.is_replicated && !route.takes_trailer() {
         cx.backend.outbound(link).issue_receipt();
     }
     let (features, mut port) = client.split(cx);
@@ -237,9 +237,13 @@ pub fn put(
         call.route.effect.may_write() && cx.backend.settings().ack_replicas > 0;
     let (shape, is_covered) =
         (call.route.shape, call.route.needs_replicas && !may_block(cx, &call.route));
+    let takes_trailer = call.route.takes_trailer();
     let ticket = core.pipeline.issue_ticket(call, request.len(), placement.path);
     let mut outbound = cx.backend.outbound(placement.link);
     outbound.send(ticket, request, shape);
+    if takes_trailer {
+        outbound.issue_trailer();
+    }
     if is_covered {
         outbound.require_acknowledgement();
     }

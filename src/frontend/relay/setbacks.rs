@@ -28,7 +28,16 @@ pub fn take_events(clients: &mut Clients, cx: &mut Context) {
 }
 
 fn take_closed(clients: &mut Clients, cx: &mut Context, closed: Closed<Ticket>) {
-    let Closed { link, borrower, loss, was_hung_up, unanswered, unacknowledged, since } = closed;
+    let Closed {
+        link,
+        borrower,
+        loss,
+        was_hung_up,
+        unanswered,
+        unacknowledged,
+        mut trailer,
+        since,
+    } = closed;
     // First, so that nothing that concludes a call can reach for the link.
     if let Some(client) = borrower.and_then(|id| clients.get_mut(id)) {
         let was_pinned = client.core.loans.remove(link).is_some_and(|loan| loan.has(Claim::Pinned));
@@ -66,8 +75,9 @@ fn take_closed(clients: &mut Clients, cx: &mut Context, closed: Closed<Ticket>) 
             was_hung_up && (call.route.shape.blocks || call.route.lane == Lane::Pops);
         let (receipt, if_unproven) =
             (receipt.filter(|_| call.route.is_replicated), Failure::InDoubt(Doubt::LinkLost));
-        let lost =
-            (was_sent && !was_unblocked).then_some(Lost { loss, receipt, has_run, if_unproven });
+        let trailer = trailer.take_if(|_| call.route.takes_trailer());
+        let lost = Lost { loss, receipt, trailer, has_run, if_unproven };
+        let lost = (was_sent && !was_unblocked).then_some(lost);
         take_back(
             client,
             cx,
@@ -146,7 +156,9 @@ pub fn inspect(
         .map(|link| (cx.backend.loss_of(link), link.deposed_at().is_some()))?;
     // A message that a master has answered for has been heard, whatever its successor knows of it.
     let receipt = receipt.filter(|_| route.is_replicated && !route.publishes);
-    let in_doubt = |if_unproven: Failure| Some(Lost { loss, receipt, has_run: true, if_unproven });
+    let in_doubt = |if_unproven: Failure| {
+        Some(Lost { loss, receipt, trailer: None, has_run: true, if_unproven })
+    };
     let refusal = refusal_in(reply, route.shape.frames);
     let (mut redirect, mut if_overtaken) = (None, Failure::Overtaken);
     let lost = match refusal {

@@ -146,7 +146,11 @@ impl Execution<'_> {
             "append" => return self.write(&words[1], &words[2]),
             "eval" => return self.script(words),
             "blpop" => {
-                return match self.fleet.pop(node, &words[1]) {
+                let reply = match is_in_transaction {
+                    true => self.fleet.pop(node, &words[1]),
+                    false => self.fleet.pop_blocking(node, self.connection, &words[1]),
+                };
+                return match reply {
                     Some(reply) => reply,
                     None if is_in_transaction => self.state().protocol.null_array().into(),
                     None => self.block(Blocked::Pop {
@@ -166,6 +170,10 @@ impl Execution<'_> {
                 });
             }
             "publish" | "spublish" => {
+                let connection = &mut self.fleet.nodes[node].connections[self.connection];
+                if let Some(pop) = connection.last_pop.take_if(|_| words[2].starts_with('-')) {
+                    self.fleet.blocking_pops.note_trailer(pop, &words[2]);
+                }
                 return resp::integer(self.fleet.publish(node, &words[1], &words[2]));
             }
             "subscribe" | "ssubscribe" | "unsubscribe" => return self.subscribe(name, &words[1..]),

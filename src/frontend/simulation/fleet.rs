@@ -11,6 +11,7 @@ use fastrand::Rng;
 
 use super::commands::Execution;
 use super::node::{Blocked, Connection, Effect, Health, Node, Words};
+use super::pops::BlockingPops;
 use super::world::Bug;
 use crate::frontend::call::slot_of;
 use crate::net::Address;
@@ -26,6 +27,7 @@ pub struct Fleet {
     pub nodes: Vec<Node>,
     /// How often each request has run, on any node.
     pub runs: BTreeMap<u64, u32>,
+    pub blocking_pops: BlockingPops,
     pub faults: u64,
     pub failovers: u64,
     /// How often a node has frozen or died.
@@ -55,6 +57,7 @@ impl Fleet {
                 .map(|index| Node::new(7000 + index, is_clustered || index == 0, now))
                 .collect(),
             runs: BTreeMap::new(),
+            blocking_pops: BlockingPops::default(),
             faults: 0,
             failovers: 0,
             outages: 0,
@@ -104,6 +107,15 @@ impl Fleet {
             self.history_mut(node).push(Effect::Pop(key.into()));
             resp::command(&[key, "job"])
         })
+    }
+
+    /// The same outside a transaction.
+    pub fn pop_blocking(&mut self, node: usize, connection: usize, key: &str) -> Option<Vec<u8>> {
+        let reply = self.pop(node, key)?;
+        let node = &mut self.nodes[node];
+        node.connections[connection].last_pop =
+            Some(self.blocking_pops.note_served(key, (node.history_id, node.history.len())));
+        Some(reply)
     }
 
     pub fn publish(&mut self, node: usize, channel: &str, text: &str) -> usize {
@@ -202,6 +214,7 @@ impl Fleet {
         super::trace(format_args!("node {chosen} is promoted"));
         self.failovers += 1;
         let (old, node) = (std::mem::replace(&mut self.master, chosen), &mut self.nodes[chosen]);
+        self.blocking_pops.note_promotion((node.history_id, node.history.len()));
         (node.branch, node.history_id, node.is_master) =
             ((node.history_id, node.history.len()), self.failovers + 1, true);
         if self.random.bool() {
@@ -365,7 +378,7 @@ impl Fleet {
                 Some(resp::error(&self.redirect(node, key, true).unwrap_or(demoted.into())))
             }
             Blocked::Pop { key, until } => {
-                self.pop(node, key).or_else(|| is_over(until).then(|| null.into()))
+                self.pop_blocking(node, index, key).or_else(|| is_over(until).then(|| null.into()))
             }
             Blocked::Wait { replicas, offset, until } => {
                 let has_it = |&other: &usize| {
@@ -397,6 +410,9 @@ impl Fleet {
                 most
             };
             connection.wire.deliver(&connection.output.drain(..most).collect::<Vec<_>>());
+            if connection.output.is_empty() {
+                self.blocking_pops.note_heard(connection.trailers.drain(..));
+            }
             let is_at_end = connection.wire.is_at_end() && connection.output.is_empty();
             if connection.is_closing {
                 connection.wire.reset();

@@ -10,6 +10,7 @@ mod client;
 mod commands;
 mod fleet;
 mod node;
+mod pops;
 mod world;
 
 use self::world::{Bug, World};

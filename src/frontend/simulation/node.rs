@@ -57,13 +57,26 @@ pub struct Connection {
     pub state: State,
     pub blocked: Option<Blocked>,
     pub is_closing: bool,
+    /// The pop that its next trailer speaks for, by its number among the blocking pops.
+    pub last_pop: Option<usize>,
+    /// The trailers in `output`.
+    pub trailers: Vec<String>,
 }
 
 impl Connection {
     pub fn new(wire: Wire) -> Self {
         wire.establish();
-        let (input, output, state) = Default::default();
-        Self { wire, input, output, state, blocked: None, is_closing: false }
+        let (input, output, state, trailers) = Default::default();
+        Self {
+            wire,
+            input,
+            output,
+            state,
+            blocked: None,
+            is_closing: false,
+            last_pop: None,
+            trailers,
+        }
     }
 
     pub fn push(&mut self, words: [&str; 2], last: &[u8]) {
@@ -126,7 +139,11 @@ impl Node {
             .connections
             .iter_mut()
             .filter(|connection| connection.state.channels.contains(channel));
-        listeners.map(|listener| listener.push(["message", channel], &resp::bulk(text))).count()
+        let tell = |listener: &mut Connection| {
+            listener.push(["message", channel], &resp::bulk(text));
+            listener.trailers.extend(text.starts_with('-').then(|| text.to_owned()));
+        };
+        listeners.map(tell).count()
     }
 
     pub fn replication_info(&self) -> String {

@@ -214,10 +214,9 @@ impl World {
         let must_last = fleet.failovers == 0 || self.settings.ack_replicas > 0;
         checker::check_answers(fleet.final_history(), &self.record.told, must_last)?;
         for client in &self.clients {
-            // One that is blocked when its master dies is issued again, and may take one job more.
             let pop = Effect::Pop(client.queue());
             let taken = fleet.final_history().iter().filter(|effect| **effect == pop).count();
-            if taken > client.most_pops() + fleet.failovers as usize {
+            if taken > client.most_pops() + fleet.blocking_pops.excuses(&client.queue()) {
                 return Err(Violation::RanTwice(0));
             }
         }

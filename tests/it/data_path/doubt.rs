@@ -91,6 +91,32 @@ fn a_write_that_did_reach_the_new_master_is_never_sent_again() {
 }
 
 #[test]
+fn a_blocked_pop_that_was_served_unseen_takes_no_second_job() {
+    for flavor in [Flavor::Redis6, Flavor::Redis8] {
+        Network::run(4, |network| {
+            let hosts = || network.hosts()[..3].to_vec();
+            let fleet = Fleet::builder().flavor(flavor).node_hosts(hosts()).voter_hosts(hosts());
+            let mut fleet = fleet.peers(3).start();
+            let proxy = witnessed(&fleet, fleet.observer_on(network.host(3)));
+            let [mut served, mut waiting] = [(); 2].map(|()| proxy.client());
+            served.send("BLPOP jobs 0");
+            wait_blocked(fleet.master(), 1);
+            waiting.send("BLPOP other 0");
+            wait_blocked(fleet.master(), 2);
+            let master = fleet.master().address().ip();
+            network.apply(&Cut::default().between(master, network.ip(3)));
+            fleet.master().call("RPUSH jobs a b");
+            fleet.wait_replicated();
+            fleet.kill_master();
+            served.receive().assert_error("INDOUBT");
+            assert_eq!(served.call("LRANGE jobs 0 -1"), ["b"]);
+            served.call("RPUSH other c");
+            assert_eq!(waiting.receive(), ["other", "c"]);
+        });
+    }
+}
+
+#[test]
 fn clients_see_no_trace_of_receipts() {
     for flavor in [Flavor::Redis6, Flavor::Redis7] {
         let fleet = Fleet::builder().flavor(flavor).replicas(1).start();

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::backend::{Loss, Receipt};
+use crate::backend::{Loss, Receipt, Trailer};
 use crate::command::{Effect, Footprint};
 use crate::frontend::call::{Call, Redirect, Route, Target};
 use crate::frontend::failure::Failure;
@@ -37,6 +37,7 @@ pub struct Returned {
 pub struct Lost {
     pub loss: Loss,
     pub receipt: Option<Receipt>,
+    pub trailer: Option<Trailer>,
     /// The start of its reply had arrived.
     pub has_run: bool,
     /// How it ends if it has an effect, and there is no proof that the master lacks it.
