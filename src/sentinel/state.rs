@@ -42,6 +42,16 @@ pub struct GroupState {
     /// Those of `replicas` that have been the master.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub former_masters: Vec<Address>,
+    /// What the master and the former ones were started from. It tells them from strangers when
+    /// they return with a history that is not in `histories`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub config_files: Vec<ConfigPath>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ConfigPath {
+    pub node: Address,
+    pub path: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -26,7 +26,7 @@ pub fn review(fleet: &mut Fleet, key: NodeKey) {
         {
             fleet.cx.warn(format!("{}: {}", node.address(), stranger_trouble()));
         }
-        fleet.nodes[key].set_kinship(kinship);
+        fleet.nodes.set_kinship(key, kinship);
     }
     let node = &fleet.nodes[key];
     let speaks_for_the_group = match fleet.master() {
@@ -50,9 +50,8 @@ fn judge(fleet: &Fleet, node: &Node) -> Kinship {
     if fleet.master().is_none() {
         return Kinship::Unproven;
     }
-    // A server that is being set up looks empty for a moment.
-    let if_it_stays_empty = match node.is_member() && fleet.cx.since(node.placed_at()) > HELLO_WAIT
-    {
+    // A server that is being set up looks empty for a moment, and has no replicas yet.
+    let if_it_stays_so = match node.is_member() && fleet.cx.since(node.placed_at()) > HELLO_WAIT {
         true => Kinship::Kin,
         false => Kinship::Unproven,
     };
@@ -72,19 +71,27 @@ fn judge(fleet: &Fleet, node: &Node) -> Kinship {
         Some(upstream) if info.keys > 0 || upstream.syncing || node.has_synced() => {
             Kinship::Stranger
         }
-        Some(_) => if_it_stays_empty,
+        Some(_) => if_it_stays_so,
         None if is_set_up_otherwise => Kinship::Stranger,
+        None if node.belonging().was_master() && info.keys == 0 => Kinship::Kin,
         // An append-only file keeps no history, so a former master that returns from one shows
         // none. Left alone, it would stay a second master.
         None if node.belonging().was_master()
-            && (info.keys == 0 || info.previous_history.is_none()) =>
+            && info.previous_history.is_none()
+            && node.belonging().config_file().is_none_or(|path| path == info.config_file) =>
         {
             Kinship::Kin
         }
         // A replica from such a file, promoted by hand while the master is away.
         None if is_promoted_at_zero && !fleet.master().is_some_and(Node::is_live) => Kinship::Kin,
+        // Its snapshot may be older than any peer's memory, or from a run that none of them saw.
+        None if node.belonging().was_master()
+            && node.belonging().may_have_its_config_file(info) =>
+        {
+            if_it_stays_so
+        }
         None if info.keys > 0 => Kinship::Stranger,
-        None => if_it_stays_empty,
+        None => if_it_stays_so,
     }
 }
 

@@ -10,16 +10,22 @@ use super::probing::Schedule;
 use super::timeline::Timeline;
 use super::{discovery, lease};
 use crate::net::Address;
-use crate::sentinel::state::GroupState;
+use crate::sentinel::state::{ConfigPath, GroupState};
+
+/// Longer than any that a server can open.
+const LONGEST_PATH: usize = 4096;
 
 pub fn restore(cx: Context, state: GroupState) -> Fleet {
     let (now, mut nodes) = (cx.now(), Nodes::default());
     let source = |address: &Address| discovery::source_of_hearsay(&cx.policy().nodes, address);
     let master =
         state.master.as_ref().and_then(|at| nodes.watch(now, at.clone().into(), source(at)));
-    if let Some(master) = master {
+    let config_file = |node: &Address| {
+        state.config_files.iter().find(|file| file.node == *node).map(|file| file.path.as_str())
+    };
+    if let Some((master, address)) = master.zip(state.master.as_ref()) {
         nodes.admit(master);
-        nodes[master].recall_as_master(state.master_run.clone());
+        nodes[master].recall_as_master(state.master_run.clone(), config_file(address));
     }
     nodes.recall_histories(&state.histories);
     let mut fleet = Fleet {
@@ -39,7 +45,7 @@ pub fn restore(cx: Context, state: GroupState) -> Fleet {
         let source = discovery::source_of_hearsay(&fleet.cx.policy().nodes, replica);
         let node = discovery::enrol(&mut fleet, replica, source);
         if let Some(node) = node.filter(|&node| Some(node) != master && may_have_led(replica)) {
-            fleet.nodes[node].recall_as_master(None);
+            fleet.nodes[node].recall_as_master(None, config_file(replica));
         }
     }
     let own_id = fleet.cx.identity().id;
@@ -68,6 +74,11 @@ pub fn save_if_changed(fleet: &mut Fleet) {
     let is_settled = fleet.cx.is_peer() || fleet.durable.authority() != Authority::Roles;
     let voters =
         fleet.voters.iter().filter_map(|voter| Some((voter.id()?, voter.address().clone())));
+    let config_path = |node: &Node| {
+        let path = node.belonging().config_file().filter(|path| path.len() <= LONGEST_PATH)?;
+        let is_wanted = node.is_member() && node.belonging().was_master();
+        is_wanted.then(|| ConfigPath { node: address(node), path: path.to_owned() })
+    };
     let members = GroupState {
         master: fleet.master().filter(|_| is_settled).map(address),
         replicas: fleet.replicas().map(address).collect(),
@@ -79,6 +90,7 @@ pub fn save_if_changed(fleet: &mut Fleet) {
             .filter(|node| node.belonging().was_master())
             .map(address)
             .collect(),
+        config_files: fleet.nodes.iter().filter_map(config_path).collect(),
         ..GroupState::default()
     };
     fleet.durable.save(&mut fleet.cx, members);

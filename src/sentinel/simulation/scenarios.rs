@@ -178,3 +178,49 @@ fn masters_that_die_as_soon_as_they_are_promoted_cause_no_storm() {
         world.run_until(|world| world.routed_master().is_some_and(|new| new != old)) < down_after
     );
 }
+
+impl World {
+    /// Server 0 is replaced, and stays away until the peers have restarted and know none of its
+    /// histories.
+    fn forget_the_first_master(&mut self) {
+        self.crash_server(0, Disk::Snapshot(0));
+        self.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+        self.run_for(500);
+        // As after many failovers.
+        self.servers[0].history = self.unique();
+        for process in 0..self.voters {
+            self.crash_process(process);
+            self.start_process(process);
+        }
+        self.run_for(500);
+    }
+}
+
+#[test]
+fn a_former_master_is_taken_back_however_old_its_snapshot() {
+    let mut world = world(None);
+    world.forget_the_first_master();
+    world.restart_server(0, 0);
+    world.run_until(|world| world.servers[0].has_synced);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_former_master_that_restarted_twice_out_of_sight_is_taken_back() {
+    let mut world = world(None);
+    world.part(&[0]);
+    world.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+    world.restart_twice(0);
+    world.undo(Fault::Cut);
+    world.run_until(|world| world.servers[0].has_synced);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_stranger_at_a_former_masters_address_is_known_by_its_file_after_the_peers_restart() {
+    let mut world = world(None);
+    world.forget_the_first_master();
+    world.move_server(0, true);
+    world.run_for(6000);
+    assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+}

@@ -92,7 +92,7 @@ fn former_master_returns(is_from_last_release: bool) {
         let mut file: serde_json::Value =
             serde_json::from_slice(&fs::read(&state).unwrap()).unwrap();
         let group = file["groups"][MASTER_NAME].as_object_mut().unwrap();
-        for field in ["master_run", "histories", "former_masters"] {
+        for field in ["master_run", "histories", "former_masters", "config_files"] {
             group.remove(field).unwrap();
         }
         fs::write(&state, file.to_string()).unwrap();
@@ -100,6 +100,49 @@ fn former_master_returns(is_from_last_release: bool) {
     fleet.peers[0].restart();
     fleet.nodes[0].restart();
     wait_until("it to follow", || fleet.nodes[0].follows(master));
+}
+
+/// Node 0 has been replaced, and its snapshot is of a history that the peer has never seen.
+fn fleet_that_has_forgotten_a_snapshot() -> Fleet {
+    let mut fleet = Fleet::builder().peers(1).down_after(QUICK).start();
+    assert_eq!(fleet.peers[0].client().call("SET owner us"), "OK");
+    fleet.peers[0].kill();
+    assert_eq!(fleet.nodes[0].call("SAVE"), "OK");
+    let snapshot = fs::read(fleet.nodes[0].path("dump.rdb")).unwrap();
+    // Each restart begins a history, and a server shows only the one before its own.
+    for _ in 0..2 {
+        fleet.nodes[0].restart();
+        fleet.wait_replicated();
+        assert_eq!(fleet.nodes[0].call("SAVE"), "OK");
+    }
+    let state = fleet.peers[0].path("proxy.state");
+    fs::remove_file(&state).unwrap();
+    fleet.peers[0].restart();
+    fleet.wait_settled();
+
+    fleet.kill_master();
+    fs::write(fleet.nodes[0].path("dump.rdb"), snapshot).unwrap();
+    wait_until("the state", || fs::read_to_string(&state).unwrap().contains("former_masters"));
+    fleet.peers[0].kill();
+    fleet.peers[0].restart();
+    fleet
+}
+
+#[test]
+fn a_former_master_is_taken_back_however_old_its_snapshot() {
+    let mut fleet = fleet_that_has_forgotten_a_snapshot();
+    let master = fleet.master().address();
+    fleet.nodes[0].restart();
+    wait_until("it to follow", || fleet.nodes[0].follows(master));
+}
+
+#[test]
+fn a_stranger_on_a_former_masters_address_is_left_alone_after_the_peers_restart() {
+    let fleet = fleet_that_has_forgotten_a_snapshot();
+    let (stranger, _files) = stranger_at(fleet.nodes[0].address());
+    fleet.peers[0].wait_for_log("so it is left alone");
+    holds_for(LONG_ENOUGH, "it is untouched", || stranger.is_master());
+    assert_eq!((stranger.calls("slaveof"), stranger.calls("publish")), (0, 0));
 }
 
 #[test]

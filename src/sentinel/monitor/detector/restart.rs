@@ -92,7 +92,7 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
         Some(_) => master.takes_orders(&fleet.cx, fleet.cx.timing().step),
         None if master.info().is_master() => {
             fleet.nodes[key].mark_whole();
-            fleet.nodes[key].set_kinship(Kinship::Kin);
+            fleet.nodes.set_kinship(key, Kinship::Kin);
             fleet.nodes.claim_history_of(key);
             false
         }

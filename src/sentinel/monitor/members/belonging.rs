@@ -25,12 +25,23 @@ pub enum Kinship {
     Stranger,
 }
 
+/// The path that a node was started from, when it was last known to be ours.
+#[derive(Debug, Default)]
+enum ConfigFile {
+    #[default]
+    Unknown,
+    /// The state file names the node as a master, but has no path for it.
+    Unrecorded,
+    /// From the state file. It may have been moved while everything was stopped.
+    Recalled(String),
+    Seen(String),
+}
+
 #[derive(Debug, Default)]
 pub struct Belonging {
     membership: Membership,
     kinship: Kinship,
-    /// The file that it was started from, when it was last known to be ours.
-    config_file: Option<String>,
+    config_file: ConfigFile,
     /// It has been the group's master, so its own file may still say that it is one.
     was_master: bool,
 }
@@ -94,7 +105,24 @@ impl Belonging {
     }
 
     pub fn has_another_config_file(&self, info: &Info) -> bool {
-        self.config_file.as_ref().is_some_and(|known| *known != info.config_file)
+        matches!(&self.config_file, ConfigFile::Seen(path) if *path != info.config_file)
+    }
+
+    pub fn may_have_its_config_file(&self, info: &Info) -> bool {
+        matches!(self.config_file, ConfigFile::Unrecorded)
+            || self.config_file() == Some(&info.config_file)
+    }
+
+    pub fn config_file(&self) -> Option<&str> {
+        match &self.config_file {
+            ConfigFile::Recalled(path) | ConfigFile::Seen(path) => Some(path),
+            ConfigFile::Unknown | ConfigFile::Unrecorded => None,
+        }
+    }
+
+    pub(super) fn recall_config_file(&mut self, path: Option<&str>) {
+        self.config_file =
+            path.map_or(ConfigFile::Unrecorded, |path| ConfigFile::Recalled(path.to_owned()));
     }
 
     /// `info` is the present run's, if it has answered.
@@ -102,7 +130,7 @@ impl Belonging {
         debug_assert!(self.kinship != Kinship::Kin || kinship == Kinship::Kin, "a run stays ours");
         self.kinship = kinship;
         if let Some(info) = info.filter(|_| kinship == Kinship::Kin) {
-            self.config_file = Some(info.config_file.clone());
+            self.config_file = ConfigFile::Seen(info.config_file.clone());
         }
     }
 

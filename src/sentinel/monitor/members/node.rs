@@ -114,7 +114,7 @@ impl Node {
         self.is_member() || (self.belonging.is_presumed() && self.info_at.is_none())
     }
 
-    pub fn set_kinship(&mut self, kinship: Kinship) {
+    pub(super) fn set_kinship(&mut self, kinship: Kinship) {
         self.belonging.set_kinship(kinship, self.info_at.map(|_| &*self.info));
     }
 
@@ -218,8 +218,9 @@ impl Node {
     }
 
     /// From the state file. `run` is given for the present master.
-    pub fn recall_as_master(&mut self, run: Option<MasterRun>) {
+    pub fn recall_as_master(&mut self, run: Option<MasterRun>, config_file: Option<&str>) {
         self.belonging.note_mastership();
+        self.belonging.recall_config_file(config_file);
         self.recalled = run;
     }
 

@@ -3,7 +3,7 @@
 use std::ops::{Index, IndexMut};
 use std::time::Instant;
 
-use super::{Lineage, Node, Source};
+use super::{Kinship, Lineage, Node, Source};
 use crate::net::Address;
 use crate::resp::Info;
 use crate::sentinel::hello::is_plausible;
@@ -105,6 +105,14 @@ impl Nodes {
             self.has_changes = true;
         }
         is_new
+    }
+
+    pub fn set_kinship(&mut self, key: NodeKey, kinship: Kinship) {
+        let node = &mut self[key];
+        let is_another_file = node.belonging().config_file() != Some(&node.info().config_file);
+        node.set_kinship(kinship);
+        self.has_changes |=
+            is_another_file && kinship == Kinship::Kin && self[key].belonging().was_master();
     }
 
     pub fn let_go(&mut self, key: NodeKey) {
