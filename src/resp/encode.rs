@@ -122,3 +122,4 @@ pub fn array(frames: &[impl AsRef<[u8]>]) -> Vec<u8> {
 }
 
 pub const OK: &[u8] = b"+OK\r\n";
+pub const QUEUED: &[u8] = b"+QUEUED\r\n";

@@ -1,5 +1,6 @@
 //! Finds where RESP2 and RESP3 replies end, without recursion, allocation or rescanning.
 
+use super::encode::{OK, QUEUED};
 use super::number::{parse_integer, short_length};
 
 /// No length needs a line this long, and a status or error that does is accepted piece by piece.
@@ -40,6 +41,12 @@ impl ReplyScanner {
     pub fn scan(&mut self, input: &[u8]) -> Result<Progress, FrameError> {
         let Self { owed, mut payload, in_line } = std::mem::take(self);
         let fresh = owed == 0 && payload == 0 && !in_line;
+        // The replies to most writes, and to the steps of a transaction.
+        if fresh && input.starts_with(OK) {
+            return Ok(Progress::Complete(OK.len()));
+        } else if fresh && input.starts_with(QUEUED) {
+            return Ok(Progress::Complete(QUEUED.len()));
+        }
         let mut owed = if fresh { 1 } else { owed };
         let mut at = 0;
         if in_line {
@@ -121,7 +128,7 @@ pub(super) fn header(input: &[u8], at: usize) -> Result<Option<Header>, FrameErr
 #[inline(always)]
 fn line_end(input: &[u8], at: usize) -> Option<usize> {
     let line = &input[at..];
-    // Most are as short as `+OK`.
+    // Most are short.
     let near = line.windows(2).take(7).position(|pair| pair == b"\r\n");
     let far = || memchr::memchr_iter(b'\r', line).find(|&it| line.get(it + 1) == Some(&b'\n'));
     near.or_else(far).map(|end| at + end + 2)

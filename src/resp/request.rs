@@ -247,6 +247,15 @@ impl<'a> Request<'a> {
         &self.0[..self.0.len() - arguments.rest.len()]
     }
 
+    /// Its bytes before, and after, the argument at `index`.
+    pub fn around(self, index: usize) -> [&'a [u8]; 2] {
+        let mut arguments = self.arguments();
+        arguments.by_ref().take(index).for_each(drop);
+        let before = &self.0[..self.0.len() - arguments.rest.len()];
+        arguments.next();
+        [before, arguments.rest]
+    }
+
     pub fn argument(self, index: usize) -> Option<&'a [u8]> {
         self.arguments().nth(index)
     }

@@ -40,20 +40,22 @@ impl<'a, T> Inbound<'a, T> {
         Self { link, settings }
     }
 
-    /// Whether [`Self::plain_head`] and [`Self::pop`] may be used without [`Self::next`].
+    /// Whether [`Self::plain_run`] and [`Self::pop_run`] may be used without [`Self::next`].
     #[inline]
     pub fn is_between_replies(&self) -> bool {
         let link = &*self.link;
         link.framer.is_between_replies() && link.fault.is_none() && link.deposed_at.is_none()
     }
 
-    /// The oldest request, if its reply is simply the next frame.
+    /// The oldest requests, for as long as each one's reply is simply the next frame.
     #[inline]
-    pub fn plain_head(&self) -> Option<&T> {
-        let ledger = &self.link.ledger;
-        let entry =
-            ledger.head().filter(|entry| entry.shape == Shape::PLAIN && ledger.is_head_sent())?;
-        if let Owner::Tag(tag) = &entry.owner { Some(tag) } else { None }
+    pub fn plain_run(&self) -> impl Iterator<Item = &T> {
+        self.link.ledger.plain_run()
+    }
+
+    #[inline]
+    pub fn pop_run(&mut self, count: u32, take: impl FnMut(T)) {
+        self.link.ledger.pop_run(count, take);
     }
 
     #[inline]

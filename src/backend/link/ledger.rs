@@ -171,6 +171,35 @@ impl<T> Ledger<T> {
         Some(owner)
     }
 
+    /// The oldest requests, for as long as each was sent whole and is due one plain frame.
+    #[inline]
+    pub fn plain_run(&self) -> impl Iterator<Item = &T> {
+        let mut sent = self.sent;
+        self.entries.iter().map_while(move |entry| {
+            sent = sent.checked_sub(entry.length)?;
+            let Owner::Tag(tag) = &entry.owner else { return None };
+            (entry.shape == Shape::PLAIN).then_some(tag)
+        })
+    }
+
+    /// Forgets the first `count` of [`Self::plain_run`], which were just answered.
+    #[inline]
+    pub fn pop_run(&mut self, count: u32, mut take: impl FnMut(T)) {
+        let mut length = 0;
+        for _ in 0..count {
+            if let Some(Entry { owner: Owner::Tag(tag), length: more, .. }) =
+                self.entries.pop_front()
+            {
+                length += more;
+                take(tag);
+            }
+        }
+        self.sent -= length;
+        self.bytes.consume(length);
+        self.answered += u64::from(count);
+        debug_assert_eq!(self.entries.is_empty(), self.bytes.is_empty());
+    }
+
     /// Takes out the requests that `is_wanted` picks. Their replies, if any come, are dropped.
     /// `receipt` is the last that was answered.
     pub fn withdraw(

@@ -4,8 +4,6 @@
 //! then needs no link of its own, and a receipt covers the pop. Only a command that finds nothing
 //! waits on a private link. After a failover it is issued again, with the time that it has left.
 
-use std::time::Duration;
-
 use memchr::memmem;
 
 use super::countdown::{Countdown, Deadline};
@@ -16,6 +14,11 @@ use crate::frontend::call::{Lane, Route};
 use crate::frontend::client::Slot;
 use crate::frontend::failure::{Failure, Outcome, Stall};
 use crate::resp::{self, Request};
+
+const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+/// What comes before the pop's own reply, if all goes well.
+const TRIED: &[u8] = b"+OK\r\n+QUEUED\r\n*1\r\n";
 
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
@@ -63,14 +66,9 @@ impl Blocked {
     }
 
     fn try_once(&self, port: &mut Port<'_>) {
-        let mut requests = Vec::with_capacity(self.request.len() + 48);
-        resp::put_command(&mut requests, &["MULTI"]);
         // Should the user not be allowed MULTI, the pop must still not hold up the link for long.
-        resp::put_command(
-            &mut requests,
-            &self.countdown.words_with(Request::new(&self.request), Some(Duration::ZERO)),
-        );
-        resp::put_command(&mut requests, &["EXEC"]);
+        let [before, timeout, after] = self.countdown.cut_short(Request::new(&self.request));
+        let requests = [MULTI, before, timeout, after, EXEC].concat();
         let route =
             Route { lane: Lane::Pops, shape: Shape { frames: 3, ..Shape::PLAIN }, ..self.route };
         port.submit(super::Purpose::Blocking(Purpose::Try), route, requests);
@@ -150,6 +148,14 @@ impl Blocked {
 
 /// The pop's own reply, unless it has to block after all.
 fn result_of_try<'a>(port: &mut Port<'_>, replies: &'a [u8]) -> Option<&'a [u8]> {
+    let result = replies.strip_prefix(TRIED).or_else(|| result_of_refused_try(port, replies));
+    let result = result.filter(|result| !resp::is_null(result));
+    port.habits().note_pop(result.is_some());
+    result
+}
+
+#[cold]
+fn result_of_refused_try<'a>(port: &mut Port<'_>, replies: &'a [u8]) -> Option<&'a [u8]> {
     let mut frames = resp::frames_of(replies);
     let (multi, step, exec) = (frames.next()?, frames.next()?, frames.next()?);
     if resp::is_error(multi)
@@ -158,10 +164,7 @@ fn result_of_try<'a>(port: &mut Port<'_>, replies: &'a [u8]) -> Option<&'a [u8]>
         port.login().membership().note_multi_refused();
     }
     // Some servers refuse in a transaction what they would run outside, as when over `maxmemory`.
-    let result = if resp::is_error(multi) { Some(step) } else { resp::elements_of(exec).next() };
-    let result = result.filter(|result| !resp::is_null(result));
-    port.habits().note_pop(result.is_some());
-    result
+    if resp::is_error(multi) { Some(step) } else { resp::elements_of(exec).next() }
 }
 
 /// Issued again, `$` would skip whatever the new master had added in the meantime.

@@ -71,20 +71,10 @@ impl Countdown {
 
     /// The request's words, with the time that it has left at `now`.
     pub fn words_at<'a>(&self, request: Request<'a>, now: Instant) -> Vec<Cow<'a, [u8]>> {
-        let left =
-            if let Deadline::At(deadline) = self.deadline() { Some(deadline - now) } else { None };
-        self.words_with(request, left)
-    }
-
-    pub fn words_with<'a>(
-        &self,
-        request: Request<'a>,
-        timeout: Option<Duration>,
-    ) -> Vec<Cow<'a, [u8]>> {
         let mut words: Vec<Cow<'_, [u8]>> = request.arguments().map(Cow::from).collect();
-        if let Some(timeout) = timeout {
+        if let Deadline::At(deadline) = self.deadline() {
             // Zero would mean for ever.
-            let millis = timeout.as_millis().max(2);
+            let millis = (deadline - now).as_millis().max(2);
             let text = match self.unit.as_secs() {
                 0 => millis.to_string(),
                 _ => format!("{}.{:03}", millis / 1000, millis % 1000),
@@ -92,6 +82,14 @@ impl Countdown {
             words[self.index] = text.into_bytes().into();
         }
         words
+    }
+
+    /// The request in pieces, with the shortest time-out that every server honours.
+    pub fn cut_short<'a>(&self, request: Request<'a>) -> [&'a [u8]; 3] {
+        let [before, after] = request.around(self.index);
+        let timeout: &[u8] =
+            if self.unit.as_secs() == 0 { b"$1\r\n2\r\n" } else { b"$5\r\n0.002\r\n" };
+        [before, timeout, after]
     }
 
     /// Ends the wait with `failure`. Returns false if it is ending already.

@@ -91,7 +91,7 @@ impl Reader<'_> {
     #[inline]
     fn take_run(&mut self, input: &[u8]) -> usize {
         let inbound = self.cx.backend.links().inbound(self.link);
-        let head = inbound.plain_head().filter(|_| inbound.is_between_replies());
+        let head = inbound.plain_run().next().filter(|_| inbound.is_between_replies());
         match head.and_then(|ticket| self.clients.get_mut(ticket.client())) {
             Some(client) => runs::deliver(&mut client.core, self.cx, self.link, input),
             None => 0,

@@ -86,36 +86,45 @@ pub fn send(
 /// its next. Returns their length.
 #[inline]
 pub fn deliver(core: &mut Core, cx: &mut Context, link: LinkId, input: &[u8]) -> usize {
-    if core.is_closing() || core.pipeline.backlog().is_troubled() {
+    if core.is_closing() || !core.pipeline.takes_runs() {
         return 0;
     }
     let mut inbound = cx.backend.links().inbound(link);
     let (mut length, mut count, mut has_written) = (0, 0, false);
     // Requests of one kind that arrived together are counted together.
     let (mut origin, mut alike) = (None, 0);
-    while let Some(ticket) = inbound.plain_head()
-        && let Some(slot) = core.pipeline.due_slot(ticket)
-        && !matches!(input.get(length), None | Some(b'-' | b'!' | b'>'))
-        && let Ok(Progress::Complete(size @ ..LARGE_REPLY)) =
-            ReplyScanner::default().scan(&input[length..])
-    {
+    for ticket in inbound.plain_run() {
+        let Some(slot) = core.pipeline.due_slot(ticket, count) else { break };
+        let Some(size) = plain_reply(&input[length..]) else { break };
         if let Some((command, received)) =
             origin.replace(slot.origin()).filter(|last| *last != slot.origin())
         {
             cx.counters.commands(command, cx.clock.since(received), std::mem::take(&mut alike));
         }
         has_written |= ticket.call().route.effect.may_write();
-        inbound.pop().into_iter().for_each(|ticket| core.pipeline.pass(ticket));
         (length, count, alike) = (length + size, count + 1, alike + 1);
     }
     let Some((command, received)) = origin else { return 0 };
     cx.counters.commands(command, cx.clock.since(received), alike);
+    inbound.pop_run(count, |ticket| core.pipeline.pass(ticket));
     core.pipeline.end_run(count, &input[..length], &mut cx.output_buffers);
     if has_written {
         note_write(core, cx, link);
     }
     core.enqueue(Queue::Touched, cx);
     length
+}
+
+/// The length of the reply at the start of `input`, if it is whole and needs only passing on.
+#[inline(always)]
+fn plain_reply(input: &[u8]) -> Option<usize> {
+    match input {
+        [] | [b'-' | b'!' | b'>', ..] => None,
+        _ => match ReplyScanner::default().scan(input) {
+            Ok(Progress::Complete(size @ ..LARGE_REPLY)) => Some(size),
+            _ => None,
+        },
+    }
 }
 
 /// A write has been answered on `link`, and a later `WAIT` must speak for it.

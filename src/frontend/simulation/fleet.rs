@@ -11,7 +11,7 @@ use fastrand::Rng;
 
 use super::commands::Execution;
 use super::node::{Blocked, Connection, Effect, Health, Node, Words};
-use super::pops::BlockingPops;
+use super::pops::{BlockingPops, News};
 use super::world::Bug;
 use crate::frontend::call::slot_of;
 use crate::net::Address;
@@ -112,9 +112,10 @@ impl Fleet {
     /// The same outside a transaction.
     pub fn pop_blocking(&mut self, node: usize, connection: usize, key: &str) -> Option<Vec<u8>> {
         let reply = self.pop(node, key)?;
-        let node = &mut self.nodes[node];
-        node.connections[connection].last_pop =
-            Some(self.blocking_pops.note_served(key, (node.history_id, node.history.len())));
+        let pop = self.blocking_pops.note_served(key, node);
+        let connection = &mut self.nodes[node].connections[connection];
+        connection.last_pop = Some(pop);
+        connection.news.push(News::Reply(pop));
         Some(reply)
     }
 
@@ -178,7 +179,10 @@ impl Fleet {
             }
             _ => return "nothing",
         }
-        self.outages += u64::from(!self.nodes[index].answers());
+        if !self.nodes[index].answers() {
+            self.outages += 1;
+            self.blocking_pops.note_loss(index);
+        }
         "a change to a node"
     }
 
@@ -214,7 +218,7 @@ impl Fleet {
         super::trace(format_args!("node {chosen} is promoted"));
         self.failovers += 1;
         let (old, node) = (std::mem::replace(&mut self.master, chosen), &mut self.nodes[chosen]);
-        self.blocking_pops.note_promotion((node.history_id, node.history.len()));
+        self.blocking_pops.note_loss(old);
         (node.branch, node.history_id, node.is_master) =
             ((node.history_id, node.history.len()), self.failovers + 1, true);
         if self.random.bool() {
@@ -411,7 +415,7 @@ impl Fleet {
             };
             connection.wire.deliver(&connection.output.drain(..most).collect::<Vec<_>>());
             if connection.output.is_empty() {
-                self.blocking_pops.note_heard(connection.trailers.drain(..));
+                connection.news.drain(..).for_each(|news| self.blocking_pops.note_delivery(news));
             }
             let is_at_end = connection.wire.is_at_end() && connection.output.is_empty();
             if connection.is_closing {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use super::pops::News;
 use crate::net::memory::Wire;
 use crate::resp::{self, Protocol};
 
@@ -59,24 +60,14 @@ pub struct Connection {
     pub is_closing: bool,
     /// The pop that its next trailer speaks for, by its number among the blocking pops.
     pub last_pop: Option<usize>,
-    /// The trailers in `output`.
-    pub trailers: Vec<String>,
+    pub news: Vec<News>,
 }
 
 impl Connection {
     pub fn new(wire: Wire) -> Self {
         wire.establish();
-        let (input, output, state, trailers) = Default::default();
-        Self {
-            wire,
-            input,
-            output,
-            state,
-            blocked: None,
-            is_closing: false,
-            last_pop: None,
-            trailers,
-        }
+        let (input, output, state, news) = Default::default();
+        Self { wire, input, output, state, blocked: None, is_closing: false, last_pop: None, news }
     }
 
     pub fn push(&mut self, words: [&str; 2], last: &[u8]) {
@@ -141,7 +132,7 @@ impl Node {
             .filter(|connection| connection.state.channels.contains(channel));
         let tell = |listener: &mut Connection| {
             listener.push(["message", channel], &resp::bulk(text));
-            listener.trailers.extend(text.starts_with('-').then(|| text.to_owned()));
+            listener.news.extend(text.starts_with('-').then(|| News::Trailer(text.into())));
         };
         listeners.map(tell).count()
     }

@@ -1,29 +1,41 @@
-//! The one excuse for a pop that takes two jobs: the promoted replica had the first, and no replica
-//! had passed on its trailer.
+//! The one excuse for a job that a blocking pop takes without its client knowing: the master was
+//! lost before the reply, or the pop's trailer, had reached the proxy.
 
 use std::collections::BTreeSet;
 
-/// A history's id, and a length within it.
-type Position = (u64, usize);
-
 struct Served {
     key: String,
-    position: Position,
+    node: usize,
+    is_answered: bool,
     trailer: Option<String>,
+    is_excused: bool,
 }
 
 #[derive(Default)]
 pub struct BlockingPops {
     served: Vec<Served>,
     heard: BTreeSet<String>,
-    /// A key for each job more that may be taken from it.
-    excused: Vec<String>,
+}
+
+/// What a connection's output holds.
+#[derive(Debug)]
+pub enum News {
+    /// The reply to the pop with this number.
+    Reply(usize),
+    Trailer(String),
 }
 
 impl BlockingPops {
     /// Returns the pop's number.
-    pub fn note_served(&mut self, key: &str, position: Position) -> usize {
-        self.served.push(Served { key: key.into(), position, trailer: None });
+    pub fn note_served(&mut self, key: &str, node: usize) -> usize {
+        let key = key.into();
+        self.served.push(Served {
+            key,
+            node,
+            is_answered: false,
+            trailer: None,
+            is_excused: false,
+        });
         self.served.len() - 1
     }
 
@@ -31,19 +43,22 @@ impl BlockingPops {
         self.served[pop].trailer = Some(trailer.into());
     }
 
-    /// These have reached the proxy's end of a connection.
-    pub fn note_heard(&mut self, trailers: impl Iterator<Item = String>) {
-        self.heard.extend(trailers);
+    /// It has reached the proxy's end of a connection.
+    pub fn note_delivery(&mut self, news: News) {
+        match news {
+            News::Reply(pop) => self.served[pop].is_answered = true,
+            News::Trailer(trailer) => drop(self.heard.insert(trailer)),
+        }
     }
 
-    pub fn note_promotion(&mut self, (history, length): Position) {
-        let survives = |pop: &&Served| pop.position.0 == history && pop.position.1 <= length;
-        let is_heard = |pop: &&Served| pop.trailer.as_ref().is_some_and(|t| self.heard.contains(t));
-        let unheard = self.served.iter().filter(survives).filter(|pop| !is_heard(pop));
-        self.excused.extend(unheard.map(|pop| pop.key.clone()));
+    /// The node has died or frozen, or has been replaced.
+    pub fn note_loss(&mut self, node: usize) {
+        for pop in self.served.iter_mut().filter(|pop| pop.node == node && !pop.is_answered) {
+            pop.is_excused |= !pop.trailer.as_ref().is_some_and(|text| self.heard.contains(text));
+        }
     }
 
     pub fn excuses(&self, key: &str) -> usize {
-        self.excused.iter().filter(|excused| *excused == key).count()
+        self.served.iter().filter(|pop| pop.is_excused && pop.key == key).count()
     }
 }

@@ -289,12 +289,17 @@ impl Pipeline {
 
 /// Runs of replies, which are copied in one piece.
 impl Pipeline {
-    /// A ticket's slot, if its reply is the next that this client is due, and needs only passing on.
     #[inline]
-    pub fn due_slot<'a>(&self, ticket: &'a Ticket) -> Option<&'a Slot> {
+    pub fn takes_runs(&self) -> bool {
+        self.outbox.is_straight() && !self.backlog.is_troubled()
+    }
+
+    /// A ticket's slot, if its reply is due after `ahead` others, and needs only passing on.
+    #[inline]
+    pub fn due_slot<'a>(&self, ticket: &'a Ticket, ahead: u32) -> Option<&'a Slot> {
         let Call { owner: ReplyOwner::Client(slot), route, .. } = &ticket.call else { return None };
         let is_due = ticket.client == self.client
-            && self.outbox.goes_straight_out(slot.place)
+            && self.outbox.distance_to(slot.place) == ahead
             && matches!(route.lane, Lane::Shared | Lane::Reads | Lane::Acknowledged)
             && !route.needs_replicas;
         is_due.then_some(slot)
@@ -303,7 +308,7 @@ impl Pipeline {
     /// Redeems a ticket that is due, and completes its slot. [`Self::end_run`] adds the reply.
     #[inline]
     pub fn pass(&mut self, ticket: Ticket) {
-        debug_assert!(self.due_slot(&ticket).is_some());
+        debug_assert!(self.due_slot(&ticket, 0).is_some());
         self.redeem(ticket);
         self.outbox.skip();
     }

@@ -76,8 +76,20 @@ impl Outbox {
     }
 
     #[inline]
-    pub fn goes_straight_out(&self, place: u32) -> bool {
-        place == self.due && self.parked.is_empty() && self.muted.is_empty()
+    fn goes_straight_out(&self, place: u32) -> bool {
+        place == self.due && self.is_straight()
+    }
+
+    /// Whether replies that come in order can go out as they are.
+    #[inline]
+    pub fn is_straight(&self) -> bool {
+        self.parked.is_empty() && self.muted.is_empty()
+    }
+
+    /// How many replies are due before that for `place`.
+    #[inline]
+    pub fn distance_to(&self, place: u32) -> u32 {
+        place.wrapping_sub(self.due)
     }
 
     /// Moves past a place that goes straight out, whose reply [`Self::extend`] is about to add.

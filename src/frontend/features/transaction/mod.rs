@@ -14,9 +14,8 @@ use crate::command::{Command, Kind};
 use crate::frontend::call::{Lane, Route, Target, slot_of};
 use crate::frontend::client::Slot;
 use crate::frontend::failure::{self, Failure, Outcome, Stall};
-use crate::resp::{self, Request, RequestLimits, RequestScanner, Scanned};
+use crate::resp::{self, QUEUED, Request, RequestLimits, RequestScanner, Scanned};
 
-const QUEUED: &[u8] = b"+QUEUED\r\n";
 const ABORTED: Failure =
     Failure::text(b"-EXECABORT Transaction discarded because of previous errors.\r\n");
 
