@@ -16,6 +16,7 @@ mod durability;
 mod failover;
 mod memory;
 mod rest;
+mod slow_link;
 mod soak;
 mod speed;
 
@@ -29,6 +30,8 @@ enum Benchmark {
     Speed(speed::Options),
     /// Transactions, job queues and short connections, with the server's CPU time too
     Apps(results::Rounds),
+    /// The wait beside one 50 MB reply on a 1 Gbit/s link; needs root, for network namespaces
+    SlowLink,
     /// Memory for idle clients, and for one that never reads
     Memory,
     /// The outage in a crash, beside stock Sentinel, and the pause in a switchover
@@ -56,6 +59,7 @@ fn main() {
     match benchmark {
         Benchmark::Speed(options) => speed::run(&options),
         Benchmark::Apps(rounds) => apps::run(&rounds),
+        Benchmark::SlowLink => slow_link::run(),
         Benchmark::Memory => memory::run(),
         Benchmark::Failover(options) => failover::run(&options),
         Benchmark::Doubt(options) => doubt::run(&options),

@@ -101,6 +101,12 @@ impl Network {
         feed(&self.host(host), "nft", "--file", &format!("table ip faults {{\n{chain}\n}}"));
     }
 
+    /// Limits what `host` sends to `rate`, written as `tc` takes it.
+    pub fn throttle(&self, host: usize, rate: &str) {
+        let queue = format!("qdisc replace dev eth0 root tbf rate {rate} burst 256k latency 5ms");
+        feed(&self.host(host), "tc", "-batch", &queue);
+    }
+
     pub fn reveal(&self, host: usize) {
         feed(&self.host(host), "nft", "--file", "flush ruleset");
     }

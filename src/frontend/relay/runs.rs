@@ -84,7 +84,8 @@ pub fn send(
 
 /// Passes on the plain replies at the start of `input`, for as long as they are this client's and
 /// its next. Returns their length.
-#[inline]
+// Inlined into the reader, its loop runs out of registers.
+#[inline(never)]
 pub fn deliver(core: &mut Core, cx: &mut Context, link: LinkId, input: &[u8]) -> usize {
     if core.is_closing() || !core.pipeline.takes_runs() {
         return 0;
