@@ -14,21 +14,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use self::arguments::{Arguments, Command};
-use crate::config::{self, Problems, Purpose};
-use crate::server;
-
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error(transparent)]
-    File(#[from] Problems),
-    #[error("{0}")]
-    Other(String),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    /// The log or the output has said why.
-    #[error("see above")]
-    Reported,
-}
+use crate::config::{self, Purpose};
+use crate::server::{self, Failure};
 
 /// Exits with 2 for a bad file or bad arguments, and with 1 for any other failure.
 pub fn main() -> ExitCode {

@@ -1,6 +1,7 @@
 //! The process: it binds the ports, wires the two planes together, and answers signals.
 
 mod descriptors;
+mod failure;
 mod handover;
 mod launch;
 mod log;
@@ -12,4 +13,5 @@ pub mod stand_in;
 mod succession;
 mod supervisor;
 
+pub use failure::Failure;
 pub use launch::{Options, run};

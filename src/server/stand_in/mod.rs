@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use self::arguments::{Arguments, Request};
 use self::service::Service;
+use super::Failure;
 use super::launch::{Launch, launch};
 use super::log::Destination;
 use super::source::{ConfSource, Source};
@@ -32,16 +33,6 @@ These flags add what stock lacks. Each has a variable too, such as SENTINEL_PROX
                                         For the data ports, as the keys of proxy.toml
   --proxy-take-state STATE-FILE         Copy a stopped peer's state into FILE, for stock, and exit";
 
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error(transparent)]
-    File(#[from] Problems),
-    #[error("{0}")]
-    Other(String),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
 /// `None` if the process was not started as a Sentinel. As stock does, it fails with status 1.
 pub fn main() -> Option<ExitCode> {
     let words: Vec<String> =
@@ -59,8 +50,8 @@ pub fn main() -> Option<ExitCode> {
         Err(problem) => Err(Failure::Other(format!("{}. Fix: {}", problem.cause, problem.fix))),
     };
     Some(match outcome {
-        Ok(true) => ExitCode::SUCCESS,
-        Ok(false) => ExitCode::FAILURE,
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Failure::Reported) => ExitCode::FAILURE,
         Err(failure) => {
             for line in failure.to_string().lines() {
                 let line = line.replace(char::is_control, "?");
@@ -71,11 +62,11 @@ pub fn main() -> Option<ExitCode> {
     })
 }
 
-fn print(text: &str) -> Result<bool, Failure> {
-    Ok(writeln!(io::stdout(), "{text}").is_ok())
+fn print(text: &str) -> Result<(), Failure> {
+    writeln!(io::stdout(), "{text}").map_err(|_| Failure::Reported)
 }
 
-fn run(arguments: Arguments) -> Result<bool, Failure> {
+fn run(arguments: Arguments) -> Result<(), Failure> {
     let Arguments { invocation, additions, is_detached, state_file } = arguments;
     let (conf, Remarks { not_honoured, ignored }) = SentinelConf::read(&invocation)?;
     if let Some(state_file) = state_file {
@@ -100,7 +91,7 @@ fn run(arguments: Arguments) -> Result<bool, Failure> {
 
     let service = Service::new(&server, is_detached)?;
     if service.must_detach() {
-        return service::detach()?.map(|()| true).map_err(Failure::Other);
+        return service::detach()?.map_err(Failure::Other);
     }
     let report = |outcome: Result<(), &str>| {
         if outcome.is_ok() && !ignored.is_empty() {
@@ -109,5 +100,7 @@ fn run(arguments: Arguments) -> Result<bool, Failure> {
         service.report(outcome);
     };
     let source = Source::Conf(source);
-    Ok(launch(Launch { source, config, warnings, log, take_over: false, report: &report })?)
+    let started =
+        launch(Launch { source, config, warnings, log, take_over: false, report: &report })?;
+    if started { Ok(()) } else { Err(Failure::Reported) }
 }
