@@ -39,7 +39,8 @@ impl<V: ?Sized> CaFile<V> {
                 is_listed || !self.checks_names
             }
             Error::InvalidCertificate(CertificateError::Other(other)) => {
-                is_listed && other.to_string() == "CaUsedAsEndEntity"
+                is_listed
+                    && matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
             }
             _ => false,
         }
