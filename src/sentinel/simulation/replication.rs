@@ -113,9 +113,10 @@ impl World {
         self.drop_replicas(index);
     }
 
-    /// For a full sync from `master`.
+    /// For a full sync from `master`. As in Redis, its own replicas are cut off first.
     fn drop_data(&mut self, index: usize, master: usize) {
         self.trace(format_args!("server {index} drops its data to sync from {master}"));
+        self.drop_replicas(index);
         let replica = &mut self.servers[index];
         let dropped = std::mem::take(&mut replica.data);
         (replica.base, replica.previous, replica.is_flushed, replica.has_synced) =

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::checker::Violation;
 use super::faults::Fault;
-use super::server::{Disk, Role};
+use super::server::{Disk, Role, Sync, home_port};
 use super::world::{Millis, Plan, World, plain_policy};
 use crate::sentinel::monitor::{Order, Sabotage};
 
@@ -223,4 +223,18 @@ fn a_stranger_at_a_former_masters_address_is_known_by_its_file_after_the_peers_r
     world.move_server(0, true);
     world.run_for(6000);
     assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+}
+
+#[test]
+fn a_replica_that_flushes_for_a_full_sync_cuts_off_its_own_replicas() {
+    let mut world = world(None);
+    let peers = [0, 1, 2].map(|process| world.process_host(process));
+    world.part(&peers);
+    world.servers[1].flushes_before_sync = true;
+    world.servers[2].role = Role::Replica(home_port(1));
+    world.servers[2].sync = Sync::Linked(1);
+    // It may not continue, and is the one replica that asks again.
+    (world.servers[1].history, world.servers[1].sync) = (world.unique(), Sync::Idle(0));
+    world.run_until(|world| world.servers[1].is_flushed);
+    assert_ne!(world.servers[2].sync, Sync::Linked(1));
 }
