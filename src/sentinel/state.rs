@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 pub use super::id::VoterId;
+use crate::config::TextFile;
 use crate::net::Address;
 
 /// A field that may be missing does not change it, so that an older release reads our files too.
@@ -64,6 +65,8 @@ pub struct MasterRun {
 pub enum DecodeError {
     #[error("it is damaged ({0})")]
     Damaged(#[from] serde_json::Error),
+    #[error("it is damaged (line {0} is not UTF-8)")]
+    NotUnicode(usize),
     #[error("it has format version {0}, and this release reads version {FORMAT_VERSION}")]
     UnknownVersion(u32),
 }
@@ -79,13 +82,48 @@ impl State {
     /// The content of a state file.
     pub fn encode(&self) -> String {
         let file = Versioned { version: FORMAT_VERSION, content: self };
-        serde_json::to_string_pretty(&file).expect("every key is a string") + "\n"
+        let text = serde_json::to_string_pretty(&file).expect("every key is a string");
+        // A server's path need not be UTF-8, and its stand-in must not read as damage.
+        text.replace(TextFile::UNDECODABLE, "\\ufffd") + "\n"
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
-        match serde_json::from_slice::<Versioned<()>>(bytes)?.version {
-            FORMAT_VERSION => Ok(serde_json::from_slice(bytes)?),
+        let TextFile { text } = TextFile::decode(bytes);
+        // An editor may have saved it in a code page, and it does not say which.
+        if let Some(line) = text.lines().position(|line| line.contains(TextFile::UNDECODABLE)) {
+            return Err(DecodeError::NotUnicode(line + 1));
+        }
+        match serde_json::from_str::<Versioned<()>>(&text)?.version {
+            FORMAT_VERSION => Ok(serde_json::from_str(&text)?),
             other => Err(DecodeError::UnknownVersion(other)),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_path(path: &str) -> State {
+        let config_files = vec![ConfigPath { node: Address::new("a", 1), path: path.to_owned() }];
+        let group = GroupState { config_files, ..GroupState::default() };
+        let id = VoterId::random(&mut fastrand::Rng::with_seed(1));
+        State { id, groups: [("m".to_owned(), group)].into() }
+    }
+
+    #[test]
+    fn is_read_however_an_editor_saved_it() {
+        let state = with_path("/\u{e9}/\u{fffd}");
+        let marked = format!("\u{feff}{}", state.encode().replace('\n', "\r\n"));
+        let wide = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [state.encode().into_bytes(), marked.into_bytes(), wide] {
+            assert_eq!(State::decode(&bytes).unwrap(), state);
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_not_guessed() {
+        let latin_1: Vec<u8> = with_path("/\u{e9}").encode().chars().map(|it| it as u8).collect();
+        assert!(matches!(State::decode(&latin_1), Err(DecodeError::NotUnicode(_))));
     }
 }
