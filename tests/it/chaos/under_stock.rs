@@ -7,7 +7,7 @@ use super::faults::{Fault, hide_master_and_one_replica, restart_master_empty};
 use super::guarantees::{PAUSE, assert_loss_within_the_lease, isolate_master};
 use super::trial::{HOSTS, KEY, Trial, millis};
 use super::writer::Workload;
-use crate::support::{Fleet, MASTER_NAME, Network, wait_for, wait_until};
+use crate::support::{Fleet, MASTER_NAME, Network, Sentinel, wait_for, wait_until};
 
 #[test]
 fn the_lease_bounds_the_loss_in_a_cut() {
@@ -87,17 +87,28 @@ fn faults_that_spare_the_master_lose_nothing() {
 #[test]
 #[ignore = "waits for stock Sentinel's timers"]
 fn long_a_leader_that_dies_half_way_loses_no_more_than_the_crash_did() {
+    stop_the_leader("stock-leader", |leader| leader.kill(), Sentinel::restart);
+}
+
+#[test]
+#[ignore = "waits for stock Sentinel's timers"]
+fn long_a_leader_that_freezes_half_way_loses_no_more_than_the_crash_did() {
+    stop_the_leader("stock-frozen-leader", |leader| leader.freeze(), |leader| leader.thaw());
+}
+
+/// At each step of a failover in turn, until the other voters have got writes going again.
+fn stop_the_leader(name: &str, stop: fn(&mut Sentinel), resume: fn(&mut Sentinel)) {
     for step in ["+elected-leader", "+failover-state-wait-promotion", "+promoted-slave"] {
-        under_both_settings(&format!("stock-leader{step}"), |trial| {
+        under_both_settings(&format!("{name}{step}"), |trial| {
             (1..HOSTS).for_each(|host| trial.add_writer(host, &Workload::steady(KEY, PAUSE)));
             trial.fleet.nodes[0].kill();
             let crashed_at = Instant::now();
             let sentinels = &mut trial.fleet.sentinels;
             let leads = |&host: &usize| sentinels[host].log().contains(step);
             let leader = wait_for("a leader", || (0..HOSTS).find(leads));
-            sentinels[leader].kill();
+            stop(&mut sentinels[leader]);
             trial.writer(1).wait_for_more(20);
-            trial.fleet.sentinels[leader].restart();
+            resume(&mut trial.fleet.sentinels[leader]);
             trial.fleet.nodes[0].restart_as_master();
             let report = trial.finish();
             report.assert_sound_but_for_loss();

@@ -228,16 +228,44 @@ fn a_master_that_has_only_deleted_its_keys_and_its_backlog_is_left_alone() {
     }
 }
 
-#[test]
-fn a_master_that_loads_for_long_is_replaced_and_reads_go_on_meanwhile() {
+/// The master holds 1,000 keys, and will take 100 seconds to load them.
+fn make_loading_slow(fleet: &Fleet) {
     let slow = "key-load-delay 100000\nloading-process-events-interval-bytes 1024";
-    let mut fleet = Fleet::builder().quorum(1).down_after(Duration::from_secs(4)).start();
-    let proxy = fleet.peer().with_read_listen().group("fast-failover", false).start();
     let config = fleet.nodes[0].path("redis.conf");
     fs::write(&config, fs::read_to_string(&config).unwrap() + slow).unwrap();
     fill(&fleet.nodes[0], 1000);
     fleet.wait_replicated();
     assert_eq!(fleet.nodes[0].call("SAVE"), "OK");
+}
+
+#[test]
+fn a_master_that_dies_again_while_loading_is_replaced() {
+    for (ack_replicas, fast_failover) in [(0, false), (1, true)] {
+        let builder = Fleet::builder().peers(1).down_after(Duration::from_secs(5));
+        let mut fleet = builder
+            .group("ack-replicas", ack_replicas)
+            .group("fast-failover", fast_failover)
+            .start();
+        make_loading_slow(&fleet);
+        // Otherwise its first exit could be enough for a failover.
+        fleet.peers[0].freeze();
+        fleet.nodes[0].respawn();
+        fleet.nodes[0].wait_for_log("Loading RDB");
+        fleet.peers[0].thaw();
+        fleet.peers[0].wait_for_log("+reboot master");
+        assert!(!fleet.peers[0].log().contains("+switch-master"), "it is still the master");
+
+        fleet.nodes[0].kill();
+        assert_ne!(fleet.master_index(), 0);
+        assert_eq!(fleet.peers[0].client().call("DBSIZE"), 1000);
+    }
+}
+
+#[test]
+fn a_master_that_loads_for_long_is_replaced_and_reads_go_on_meanwhile() {
+    let mut fleet = Fleet::builder().quorum(1).down_after(Duration::from_secs(4)).start();
+    let proxy = fleet.peer().with_read_listen().group("fast-failover", false).start();
+    make_loading_slow(&fleet);
 
     fleet.nodes[0].respawn();
     assert_eq!(Client::connect(proxy.read_address()).call("DBSIZE"), 1000);
