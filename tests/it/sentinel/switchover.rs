@@ -1,7 +1,11 @@
 //! Moving a healthy master.
 
+use std::fs;
+
+use rustix::fs::{CWD, FileType, Mode, mknodat};
+
 use super::*;
-use crate::support::{Audit, Flavor, Writer};
+use crate::support::{Audit, Flavor, Server, Writer, holds_for, wait_for};
 
 fn loses_nothing(fleet: &Fleet) {
     let through =
@@ -45,6 +49,22 @@ fn the_same_with_ack_replicas_on_redis_6() {
 #[test]
 fn the_same_on_valkey_with_stock_voters() {
     loses_nothing(&Fleet::builder().peers(1).stock_sentinels(2).flavor(Flavor::Valkey9).start());
+}
+
+#[test]
+fn no_peer_reports_the_master_down() {
+    for ack_replicas in [0, 1] {
+        let fleet = Fleet::builder().peers(3).group("ack-replicas", ack_replicas).start();
+        for (round, target) in [1, 2, 0].repeat(4).into_iter().enumerate() {
+            let target = fleet.nodes[target].address();
+            let reply = switch_to(&fleet.peers[round % 3], target);
+            assert_eq!(reply, format!("OK new master is {target}"));
+            fleet.wait_settled();
+        }
+        for log in fleet.peers.iter().map(|peer| peer.log()) {
+            assert!(!log.contains("+sdown master") && !log.contains("+odown"), "{log}");
+        }
+    }
 }
 
 #[test]
@@ -129,4 +149,30 @@ fn the_group_recovers_if_the_leader_dies_after_demoting_the_master() {
         assert_eq!(fleet.peers[1].client().call("INCR kept"), 2);
         fleet.wait_settled();
     }
+}
+
+#[test]
+fn a_leader_that_stalls_after_demoting_the_master_does_not_give_it_its_role_back() {
+    let fleet = Fleet::builder().peers(3).group("ack-replicas", 1).start();
+    let (old, leader) = (&fleet.nodes[0], &fleet.peers[0]);
+    let writer = Writer::start("numbers", fleet.peers[1].address());
+    writer.wait_for_writes(5);
+    // The leader waits for the fence to be written down, and the master for this pipe.
+    let config = old.path("redis.conf");
+    fs::remove_file(&config).unwrap();
+    mknodat(CWD, &config, FileType::Fifo, Mode::RWXU, 0).unwrap();
+    assert_eq!(leader.sentinel_client().call(["SENTINEL", "FAILOVER", MASTER_NAME]), "OK");
+    old.wait_for_log("REPLICAOF 127.0.0.1:0 enabled");
+    leader.freeze();
+    let is_promoted = |node: &&Server| node.is_master();
+    let new = wait_for("another leader's promotion", || fleet.nodes[1..].iter().find(is_promoted));
+    fs::write(&config, "").unwrap();
+    wait_until("the old master to follow", || old.follows(new.address()));
+    writer.wait_for_writes(20);
+    leader.thaw();
+    leader.wait_for_log("+switch-master");
+    holds_for(Duration::from_secs(1), "it stays a replica", || !old.is_master());
+    assert!(!old.log().contains("MASTER MODE enabled"), "{}", old.log());
+    fleet.wait_settled();
+    assert_eq!(writer.stop().audit(&mut fleet.master().client()), Audit::default());
 }

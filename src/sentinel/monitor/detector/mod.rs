@@ -9,7 +9,7 @@ use super::context::Context;
 use super::fleet::Fleet;
 use super::members::{Node, NodeKey};
 use super::policy::millis;
-use super::{events, probing, selection};
+use super::{events, lease, probing, selection};
 
 /// Timers are this late on any busy machine.
 const USUAL_LATENESS: Duration = millis(20);
@@ -203,10 +203,15 @@ pub fn judge_master(fleet: &mut Fleet, master: NodeKey) -> bool {
 fn diagnose(fleet: &mut Fleet, master: NodeKey) -> Option<Failure> {
     let (down_after, node) = (fleet.cx.timing().down_after, &fleet.nodes[master]);
     let demoted_at = node.placed_at().max(fleet.durable.configured_at());
+    // A master that was just elected is a replica in what we last read of it. One that a leader
+    // has just repointed follows a successor whose epoch is on its way.
+    let has_handed_over = node.answered_since(fleet.durable.configured_at())
+        && !lease::has_active_rival(fleet)
+        && selection::successor(fleet, node).is_some();
     let has_abdicated = node.info().upstream.is_some()
         && (fleet.detector.is_down()
             || node.past().is_some()
-            || selection::successor(fleet, node).is_some()
+            || has_handed_over
             || fleet.cx.reached(demoted_at + down_after));
     let loading_limit = match fleet.cx.policy().master.reboot_down_after {
         Duration::ZERO => down_after,
