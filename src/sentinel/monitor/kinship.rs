@@ -58,11 +58,12 @@ fn judge(fleet: &Fleet, node: &Node) -> Kinship {
     let is_known = |host: &str, port| fleet.nodes.find(host, port).is_some_and(Node::is_member);
     let has_other_replicas =
         !info.replicas.is_empty() && !info.replicas.iter().any(|at| is_known(&at.host, at.port));
-    let is_set_up_otherwise =
-        has_other_replicas || (info.keys > 0 && node.belonging().has_another_config_file(info));
+    let has_other_origin = info.keys > 0 && node.belonging().has_another_config_file(info);
+    let is_set_up_otherwise = has_other_replicas || has_other_origin;
     if fleet.is_master(node.key()) {
-        // The epoch vouches for the first run that we see. `detector` judges a later one's data.
-        let is_replaced = node.past().is_some() && is_set_up_otherwise;
+        // The epoch vouches for the first run that we see, unless we knew the node by another
+        // file. `detector` judges a later one's data.
+        let is_replaced = has_other_origin || (node.past().is_some() && has_other_replicas);
         return if is_replaced { Kinship::Stranger } else { Kinship::Kin };
     }
     let is_promoted_at_zero = node.is_member() && matches!(info.previous_history, Some((_, 0)));

@@ -256,6 +256,8 @@ pub struct Report {
     pub config_epoch: u64,
     /// It promoted the master without a majority, and none has confirmed it since.
     pub is_forced: bool,
+    /// It has compared that process with the replicas, and found nothing missing.
+    pub trusts_run: bool,
     pub sees_down: bool,
     /// For how long it has been waiting for the master to answer.
     pub silence: Duration,

@@ -25,7 +25,8 @@ pub fn restore(cx: Context, state: GroupState) -> Fleet {
     };
     if let Some((master, address)) = master.zip(state.master.as_ref()) {
         nodes.admit(master);
-        nodes[master].recall_as_master(state.master_run.clone(), config_file(address));
+        nodes[master].recall_as_master(config_file(address));
+        nodes[master].recall_run(&cx, state.master_run.clone());
     }
     nodes.recall_histories(&state.histories);
     let mut fleet = Fleet {
@@ -45,7 +46,7 @@ pub fn restore(cx: Context, state: GroupState) -> Fleet {
         let source = discovery::source_of_hearsay(&fleet.cx.policy().nodes, replica);
         let node = discovery::enrol(&mut fleet, replica, source);
         if let Some(node) = node.filter(|&node| Some(node) != master && may_have_led(replica)) {
-            fleet.nodes[node].recall_as_master(None, config_file(replica));
+            fleet.nodes[node].recall_as_master(config_file(replica));
         }
     }
     let own_id = fleet.cx.identity().id;

@@ -46,6 +46,7 @@ pub fn report(fleet: &Fleet, activity: Activity, now: Instant) -> Option<Report>
         run_id: master.info().run_id.clone(),
         config_epoch: fleet.durable.config_epoch(),
         is_forced: fleet.durable.authority() == Authority::Force,
+        trusts_run: fleet.detector.trusts_master(),
         sees_down: fleet.detector.sees_master_down(),
         silence: silent_since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since)),
         activity,
@@ -111,6 +112,9 @@ pub fn master(fleet: &Fleet, activity: Activity, now: Instant) -> Option<Record>
         ("write-lease", policy.master.write_lease.as_millis().to_string()),
     ]);
     record.extend(vote(fleet.durable.recorded_vote()));
+    if detector.trusts_master() {
+        record.push(("trusted", "1".to_owned()));
+    }
     if fleet.durable.authority() == Authority::Force {
         record.push(("forced", "1".to_owned()));
     }

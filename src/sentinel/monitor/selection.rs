@@ -253,7 +253,7 @@ impl<'a> Field<'a> {
         self.witnesses.iter().copied().filter(|witness| witness.held.is_some()).max_by_key(merit)
     }
 
-    /// A replica that went further than `best`, in a history that began out of our sight. Its
+    /// A node that went further than `best`, in a history that began out of our sight. Its
     /// descent may not show, but offsets only grow along a lineage.
     fn beyond(&self, best: Option<Witness>) -> Option<Witness<'a>> {
         let reached = best?.node.info().offset;
@@ -266,7 +266,15 @@ impl<'a> Field<'a> {
                 || (!info.is_master() && node.past().is_some_and(|past| !past.is_master()));
             was_replica && is_newer && info.keys > 0 && info.offset > reached
         };
-        self.replicas().filter(is_beyond).max_by_key(|replica| replica.node.info().offset)
+        // The master, if it has restarted twice. Only what it came back with counts.
+        let is_back_with_more = |witness: &Witness| {
+            let branch = witness.node.info().previous_history.as_ref();
+            self.is_master(witness)
+                && witness.held.is_none()
+                && branch.is_some_and(|(_, offset)| *offset > reached)
+        };
+        let master = self.witnesses.iter().copied().filter(is_back_with_more);
+        self.replicas().filter(is_beyond).chain(master).max_by_key(|it| it.node.info().offset)
     }
 
     /// An acknowledged write is on `ack-replicas` of the replicas. If fewer than that are left
@@ -369,8 +377,9 @@ fn history_to_continue<'a>(
         let is_longer = |node: &&Node| {
             node.info().keys > 0 && lineage.shared(node.info(), masters) > Some(newest.offset)
         };
-        let is_astray =
-            lineage.shared(newest, masters).is_none() && witnesses.iter().any(is_longer);
+        let is_astray = lineage.shared(newest, masters).is_none()
+            && (witnesses.iter().any(is_longer)
+                || (fleet.cx.policy().is_strict() && lineage.is_astray(newest)));
         return Some(if is_astray { masters } else { &newest.replication_id });
     }
     let mut others = witnesses.iter().filter(|node| node.key() != master.key());

@@ -10,9 +10,13 @@ use crate::sentinel::monitor::{Order, Sabotage};
 
 /// Three voters, `ack-replicas = 1` and no lease.
 fn world(sabotage: Option<Sabotage>) -> World {
-    let mut policy = plain_policy(1);
+    world_of(3, 1, sabotage)
+}
+
+fn world_of(servers: usize, ack_replicas: usize, sabotage: Option<Sabotage>) -> World {
+    let mut policy = plain_policy(ack_replicas);
     policy.master.write_lease = Duration::ZERO;
-    let plan = Plan { servers: 3, voters: 3, observers: 0, policy };
+    let plan = Plan { servers, voters: 3, observers: 0, policy };
     let is_traced = std::env::var_os("SIMULATION_SEED").is_some();
     let mut world = World::new(plan, fastrand::Rng::with_seed(1), is_traced);
     world.sabotage = sabotage;
@@ -24,6 +28,14 @@ fn world(sabotage: Option<Sabotage>) -> World {
 impl World {
     fn part(&mut self, hosts: &[usize]) {
         self.cut(hosts.iter().map(|host| 1 << host).sum(), true, true);
+    }
+
+    /// Lets `host` through the cut to `servers`, and them to it.
+    fn bridge(&mut self, host: usize, servers: &[usize]) {
+        for &server in servers {
+            self.cuts[host] &= !(1 << server);
+            self.cuts[server] &= !(1 << host);
+        }
     }
 
     /// Cuts `hosts` off, at a moment when server 1 is ahead of server 2.
@@ -90,9 +102,10 @@ fn a_history_that_began_out_of_sight_is_continued() {
     let mut world = world(None);
     let witness = world.process_host(2);
     world.part(&[0, 2, witness]);
+    world.bridge(witness, &[1]);
     world.restart_twice(0);
     world.run_for(1000);
-    assert!(world.servers[2].data.len() > world.servers[1].data.len());
+    assert!(world.servers[2].data.len() > world.servers[1].data.len() + 10);
 
     // The one voter that saw those restarts forgets them, and the master comes back empty.
     world.crash_process(2);
@@ -112,7 +125,9 @@ fn a_deposed_masters_unconfirmed_writes_are_no_newer_history() {
     let (witness, others) = (world.process_host(2), [0, 1].map(|at| world.process_host(at)));
     world.part_with_one_ahead(&[0, witness]);
     let frozen = others.map(|host| world.freeze(host));
+    world.bridge(witness, &[1, 2]);
     world.restart_twice(0);
+    world.part(&[0, witness]);
     world.run_for(1100);
     frozen.into_iter().for_each(|fault| world.undo(fault));
     world.run_until(|world| world.routed_master() == Some(1));
@@ -237,4 +252,145 @@ fn a_replica_that_flushes_for_a_full_sync_cuts_off_its_own_replicas() {
     (world.servers[1].history, world.servers[1].sync) = (world.unique(), Sync::Idle(0));
     world.run_until(|world| world.servers[1].is_flushed);
     assert_ne!(world.servers[2].sync, Sync::Linked(1));
+}
+
+#[test]
+fn a_replica_that_synced_from_an_emptied_former_master_is_no_witness() {
+    for peers_restart in [false, true] {
+        let mut world = world_of(3, 2, None);
+        world.part(&[2]);
+        world.crash_server(0, Disk::Nothing);
+        world.run_until(|world| world.routed_master() == Some(1));
+        world.undo(Fault::Cut);
+        world.part(&[0, 2]);
+        world.restart_server(0, 0);
+        world.run_until(|world| world.servers[2].data.is_empty());
+        world.run_for(200);
+
+        world.crash_server(1, Disk::Snapshot(0));
+        for process in (0..world.voters).filter(|_| peers_restart) {
+            world.crash_process(process);
+            world.start_process(process);
+        }
+        world.undo(Fault::Cut);
+        world.run_for(2000);
+        assert_eq!(world.checker.tally.promotions, 1, "only server 1 holds the writes");
+        world.restart_server(1, 0);
+        world.assert_nothing_lost();
+    }
+}
+
+#[test]
+fn a_restarted_master_waits_for_a_silent_replica_that_may_hold_more() {
+    let mut world = world(None);
+    world.part(&[0, 1].map(|process| world.process_host(process)));
+    world.run_for(50);
+    let frozen = world.freeze(1);
+    world.run_for(100);
+    // It comes back with all that any peer has seen, and all that the other replica holds.
+    world.crash_process(2);
+    let lost = world.servers[0].data.len() - world.servers[1].data.len();
+    world.crash_server(0, Disk::Snapshot(lost));
+    world.undo(Fault::Cut);
+    world.part(&[2]);
+    world.undo(frozen);
+    world.restart_server(0, 0);
+    world.start_process(2);
+    world.run_for(2000);
+    assert_eq!(world.routed_master(), None);
+    world.undo(Fault::Cut);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn an_emptied_master_waits_for_a_silent_replica_that_was_last_seen_loading() {
+    let mut world = world_of(2, 1, None);
+    world.crash_server(1, Disk::Snapshot(0));
+    world.restart_server(1, 1000);
+    world.run_for(300);
+    world.part(&[1]);
+    world.run_for(600);
+    world.crash_server(0, Disk::Nothing);
+    world.restart_server(0, 0);
+    world.run_for(1000);
+    world.undo(Fault::Cut);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_peer_that_missed_a_restart_takes_the_others_word_although_a_replica_has_died_since() {
+    for was_stopped in [false, true] {
+        let mut world = world(None);
+        match was_stopped {
+            true => world.crash_process(2),
+            false => world.part(&[world.process_host(2)]),
+        }
+        world.crash_server(0, Disk::Snapshot(0));
+        world.restart_server(0, 0);
+        world.run_for(600);
+        world.crash_server(2, Disk::Nothing);
+        world.run_for(600);
+        world.undo(Fault::Crash(world.process_host(2)));
+        world.undo(Fault::Cut);
+        world.run_until(|world| world.open_route(2).is_some());
+        assert_eq!((world.servers[0].role, world.checker.tally.elections), (Role::Master, 0));
+    }
+}
+
+#[test]
+fn a_sync_while_every_peer_was_away_does_not_vouch_for_a_restarted_master() {
+    let mut world = world(None);
+    (0..world.voters).for_each(|process| world.crash_process(process));
+    world.run_for(100);
+    world.carry_out(2, &Order::Fence);
+    world.crash_server(0, Disk::AppendOnly(10));
+    world.restart_server(0, 0);
+    world.run_until(|world| world.servers[1].sync == Sync::Linked(0));
+    (0..world.voters).for_each(|process| world.start_process(process));
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn an_epoch_does_not_vouch_for_a_server_that_was_started_from_another_file() {
+    let mut world = world(None);
+    let straggler = world.process_host(2);
+    world.cuts[straggler] = 1 << 1;
+    world.servers[2].priority = 9;
+    world.run_for(600);
+    world.crash_server(0, Disk::Nothing);
+    world.run_until(|world| world.routed_master() == Some(1));
+    world.run_for(100);
+
+    (0..2).for_each(|process| world.crash_process(process));
+    world.carry_out(2, &Order::Fence);
+    world.crash_server(1, Disk::Snapshot(0));
+    world.move_server(1, true);
+    world.undo(Fault::Cut);
+    world.run_for(4000);
+    assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+}
+
+#[test]
+fn a_master_that_restarted_twice_out_of_sight_goes_before_a_replica_that_is_far_behind() {
+    let mut world = world(None);
+    world.part(&[2]);
+    world.run_for(500);
+    world.crash_server(0, Disk::Snapshot(15));
+    world.crash_server(1, Disk::Nothing);
+    world.undo(Fault::Cut);
+    world.part(&[0]);
+    world.restart_server(1, 0);
+    world.restart_server(0, 0);
+    world.restart_twice(0);
+    let kept = world.servers[0].data.clone();
+    assert!(kept.len() > world.servers[2].data.len());
+
+    // While that replica is silent, the master is fenced, so it takes an election to go on.
+    world.undo(Fault::Cut);
+    world.part(&[2]);
+    world.run_until(|world| world.servers[0].role != Role::Master);
+    world.undo(Fault::Cut);
+    world.run_until(|world| world.routed_master().is_some());
+    assert!(world.servers[world.routed_master().unwrap()].data.starts_with(&kept));
+    world.finish().unwrap();
 }

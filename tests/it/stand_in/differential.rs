@@ -14,8 +14,8 @@ const EVENTS: [&str; 6] =
 const UNSTABLE_FIELDS: &str = "link-pending-commands last-ping-sent last-ok-ping-reply \
     last-ping-reply info-refresh role-reported-time id version";
 /// Added to a master's record, for other peers.
-const OUR_FIELDS: [&str; 5] =
-    ["ack-replicas", "write-lease", "proxy-role", "voted-leader", "voted-leader-epoch"];
+const OUR_FIELDS: [&str; 6] =
+    ["ack-replicas", "write-lease", "proxy-role", "trusted", "voted-leader", "voted-leader-epoch"];
 
 struct Subject {
     sentinel: Sentinel,

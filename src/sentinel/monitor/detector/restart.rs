@@ -9,6 +9,10 @@
 //! to a replica that never stopped. The key count decides only where that replica could not be
 //! promoted or, without `ack-replicas`, is known to have fallen behind.
 //!
+//! With `ack-replicas`, a silent replica may be the only one that holds the last writes. So unless
+//! another peer has already trusted the run, it too is a reason to fence, and the failover's own
+//! count of witnesses decides how to go on.
+//!
 //! **An example.** The master dies at offset 900 of history H, and both replicas hold 900.
 //!
 //! | It comes back | It proves | Verdict |
@@ -24,7 +28,7 @@ use super::Standing;
 use crate::resp::{Info, UpstreamLink};
 use crate::sentinel::monitor::fleet::Fleet;
 use crate::sentinel::monitor::members::{Kinship, Memory, Node, NodeKey, Voter};
-use crate::sentinel::monitor::messages::Order;
+use crate::sentinel::monitor::messages::{Order, Report, VoterKind};
 use crate::sentinel::monitor::{events, probing, selection};
 
 /// Replicas can sync from the moment that the master has loaded.
@@ -78,15 +82,25 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
         return;
     }
     let survivor = fleet.replicas().find(|replica| holds_more(fleet, replica, master));
-    if survivor.is_none() && awaits_replicas(fleet, master) {
+    let absentee = fleet.replicas().find(|replica| is_missed(fleet, replica, master));
+    let may_be_cleared = |absentee: &Node| !absentee.is_down() || awaits_voters(fleet, master);
+    if survivor.is_none()
+        && (awaits_replicas(fleet, master) || absentee.is_some_and(may_be_cleared))
+    {
         return;
     }
-    let verdict = if survivor.is_some() { Standing::Lost } else { Standing::Trusted };
+    let doubt = match (survivor, absentee) {
+        (Some(survivor), _) => Some(format!(" without data that {} holds", survivor.address())),
+        (_, Some(absentee)) => {
+            Some(format!(", and {}, which may hold more, does not answer", absentee.address()))
+        }
+        (None, None) => None,
+    };
+    let verdict = if doubt.is_some() { Standing::Lost } else { Standing::Trusted };
     let is_news = fleet.detector.standing != verdict;
-    let must_fence = match survivor.map(|survivor| survivor.address().clone()) {
-        Some(survivor) if is_news => {
-            let master = master.address();
-            fleet.cx.warn(format!("master {master} restarted without data that {survivor} holds"));
+    let must_fence = match doubt {
+        Some(doubt) if is_news => {
+            fleet.cx.warn(format!("master {} restarted{doubt}", master.address()));
             true
         }
         Some(_) => master.takes_orders(&fleet.cx, fleet.cx.timing().step),
@@ -143,6 +157,51 @@ fn awaits_replicas(fleet: &Fleet, master: &Node) -> bool {
         && fleet.replicas().any(is_awaited)
 }
 
+/// Whether `replica` has not told what it holds, and may have acknowledged what `master` lacks.
+fn is_missed(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
+    let Some(past) = master.past() else { return false };
+    let is_unheard = !replica.answered_since(master.placed_at())
+        || (replica.info().loading && !replica.is_live());
+    // The state file keeps neither an offset nor who was attached.
+    let is_covered = past.offset > 0
+        && !was_attached(replica, past)
+        && proven(fleet, master, past) >= Some(past.offset);
+    let vouches = |report: &Report| {
+        report.kind == VoterKind::Peer && report.trusts_run && report.run_id == master.info().run_id
+    };
+    fleet.cx.policy().is_strict()
+        && has_leader(fleet)
+        && is_unheard
+        && !is_covered
+        && !replica.belonging().is_stranger()
+        && !fleet.voters.live_reports().any(vouches)
+}
+
+/// The others may have trusted this run long ago, while we were away.
+fn awaits_voters(fleet: &Fleet, master: &Node) -> bool {
+    let is_heard =
+        |voter: &&Voter| voter.live_report().is_some() && voter.report_at() >= master.placed_at();
+    let heard = usize::from(fleet.cx.is_peer()) + fleet.voters.known().filter(is_heard).count();
+    heard < fleet.majority()
+        || fleet.voters.known().any(|it| it.endpoint().is_prompt(&fleet.cx) && !is_heard(&it))
+}
+
+/// How much of its earlier run's history the master can show that it holds.
+fn proven(fleet: &Fleet, master: &Node, past: &Info) -> Option<u64> {
+    // A branch that we never saw hides its descent, but offsets only grow along a lineage.
+    let unseen_branch = master.info().previous_history.as_ref().map(|(_, offset)| *offset);
+    fleet.nodes.lineage().shared(master.info(), &past.replication_id).or(unseen_branch)
+}
+
+fn was_attached(replica: &Node, master: &Info) -> bool {
+    master.replicas.iter().any(|at| replica.is_at(&at.host, at.port))
+}
+
+/// Stock Sentinels see no reason to replace a master that answers.
+fn has_leader(fleet: &Fleet) -> bool {
+    fleet.cx.is_peer() || fleet.voters.iter().any(Voter::is_peer)
+}
+
 /// Whether `replica` holds data that `master` cannot prove to have.
 fn holds_more(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     let (lineage, is_strict) = (fleet.nodes.lineage(), fleet.cx.policy().is_strict());
@@ -162,10 +221,7 @@ fn holds_more(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     // What we last read from the replica may be older than what it holds.
     let is_current = replica.answered_since(master.placed_at());
     let held = if is_current { held } else { held.max(past.offset) };
-    // A branch that we never saw hides its descent, but offsets only grow along a lineage.
-    let unseen_branch = master.info().previous_history.as_ref().map(|(_, offset)| *offset);
-    let proven = lineage.shared(master.info(), &past.replication_id).or(unseen_branch);
-    proven < Some(held)
+    proven(fleet, master, past) < Some(held)
         && (is_strict || (!replica.is_down() && replica.info().keys.max(past.keys) > 0))
         && (could_take_over(fleet, replica, master) || !seems_whole(past, master.info(), is_strict))
 }
@@ -206,16 +262,13 @@ fn has_begun_again(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
 
 /// Whether promoting `replica` is a real alternative to a master that only seems whole.
 fn could_take_over(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
-    // Stock Sentinels see no reason to replace a master that answers.
-    let has_leader = fleet.cx.is_peer() || fleet.voters.iter().any(Voter::is_peer);
-    if !has_leader || replica.memory() != Memory::Whole {
+    if !has_leader(fleet) || replica.memory() != Memory::Whole {
         return false;
     }
     // Its link broke before the master's last run did, so it is known to lack writes.
-    let fell_behind = master.past().is_some_and(|past| {
-        let was_listed = past.replicas.iter().any(|at| replica.is_at(&at.host, at.port));
-        !was_listed && replica.info().offset < past.offset
-    });
+    let fell_behind = master
+        .past()
+        .is_some_and(|past| !was_attached(replica, past) && replica.info().offset < past.offset);
     let is_in_reach = |voter: &&Voter| voter.is_live() || !voter.endpoint().was_tried();
     let votes = usize::from(fleet.cx.is_peer()) + fleet.voters.known().filter(is_in_reach).count();
     // Once the master is fenced, only a failover leads on.

@@ -25,6 +25,8 @@ pub struct Lineage {
     branches: VecDeque<Branch>,
     /// Histories that the group's master is known to have had, the latest first.
     ours: VecDeque<String>,
+    /// The offset at which the latest of them was last seen. 0 if it has not been in this run.
+    reached: u64,
 }
 
 impl Lineage {
@@ -75,6 +77,16 @@ impl Lineage {
     /// Whether the node's data descends from any that the group has had.
     pub fn is_ours(&self, info: &Info) -> bool {
         self.ours.iter().any(|history| self.held(info, history).is_some())
+    }
+
+    /// Whether nothing shows that the node's data goes on from the group's. Its descent may be
+    /// hidden, but offsets only grow along a lineage.
+    pub fn is_astray(&self, info: &Info) -> bool {
+        self.has_ours() && !self.is_ours(info) && !(1..=info.offset).contains(&self.reached)
+    }
+
+    pub(super) fn note_reached(&mut self, offset: u64) {
+        self.reached = offset;
     }
 
     /// Returns whether it is new.

@@ -26,6 +26,14 @@ pub enum Memory {
     LostBelow(u64),
 }
 
+/// The run that the master was in according to the state file.
+#[derive(Debug)]
+struct Recalled {
+    run: MasterRun,
+    /// Another run is taken to have been accepted while we were away, if a replica follows it.
+    yields_to_a_sync: bool,
+}
+
 #[derive(Debug)]
 pub struct Node {
     key: NodeKey,
@@ -34,8 +42,8 @@ pub struct Node {
     belonging: Belonging,
     health: Health,
     orders: Orders,
-    /// The run that it was in according to the state file, until it has answered.
-    recalled: Option<MasterRun>,
+    /// Until it has answered.
+    recalled: Option<Recalled>,
     /// Empty until it has answered.
     info: Box<Info>,
     /// When the probe was sent that `info` answers.
@@ -217,18 +225,24 @@ impl Node {
         true
     }
 
-    /// From the state file. `run` is given for the present master.
-    pub fn recall_as_master(&mut self, run: Option<MasterRun>, config_file: Option<&str>) {
+    /// From the state file.
+    pub fn recall_as_master(&mut self, config_file: Option<&str>) {
         self.belonging.note_mastership();
         self.belonging.recall_config_file(config_file);
-        self.recalled = run;
+    }
+
+    /// With `ack-replicas` a sync proves nothing: it may have come before any peer did.
+    pub fn recall_run(&mut self, cx: &Context, run: Option<MasterRun>) {
+        let yields_to_a_sync = !cx.policy().is_strict();
+        self.recalled = run.map(|run| Recalled { run, yields_to_a_sync });
     }
 
     /// The run that it was in when it was last fit to serve.
     pub fn run(&self) -> Option<MasterRun> {
         let info = self.past().unwrap_or(&self.info);
         let (run_id, replication_id) = (info.run_id.clone(), info.replication_id.clone());
-        self.info_at.map(|_| MasterRun { run_id, replication_id }).or_else(|| self.recalled.clone())
+        let recalled = || self.recalled.as_ref().map(|recalled| recalled.run.clone());
+        self.info_at.map(|_| MasterRun { run_id, replication_id }).or_else(recalled)
     }
 
     pub fn claims_master(&self) -> bool {
@@ -346,11 +360,10 @@ impl Node {
         }
         let is_first = self.info_at.replace(sent_at).is_none();
         let mut old = std::mem::replace(&mut self.info, info);
-        // A run that replicas have synced from was accepted while we were away.
-        let is_accepted = self.info.replicas.iter().any(|replica| replica.online);
-        let recalled = self.recalled.take().filter(|_| !is_accepted);
+        let is_followed = self.info.replicas.iter().any(|replica| replica.online);
+        let recalled = self.recalled.take().filter(|it| !(it.yields_to_a_sync && is_followed));
         let is_comparable = !is_first || recalled.is_some();
-        if let Some(MasterRun { run_id, replication_id }) = recalled {
+        if let Some(MasterRun { run_id, replication_id }) = recalled.map(|it| it.run) {
             *old =
                 Info { run_id, replication_id, role: Some(ServerRole::Master), ..Info::default() };
         }
@@ -395,6 +408,10 @@ impl Node {
 
     pub(super) fn become_master(&mut self) {
         (self.is_deposed, self.past) = (false, None);
+        if let Some(recalled) = &mut self.recalled {
+            // The group has gone on without us.
+            recalled.yields_to_a_sync = true;
+        }
         self.belonging.note_mastership();
         if self.is_live() {
             self.set_kinship(Kinship::Kin);

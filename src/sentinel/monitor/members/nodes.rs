@@ -152,6 +152,7 @@ impl Nodes {
         for history in parent.into_iter().chain([&info.replication_id]) {
             self.has_changes |= self.lineage.claim(history);
         }
+        self.lineage.note_reached(info.offset);
     }
 
     /// From the state file, the latest first.
