@@ -33,7 +33,12 @@ pub fn review(fleet: &mut Fleet, key: NodeKey) {
         Some(master) if master.key() == key => fleet.detector.trusts_master(),
         // Of a master that we cannot reach, its replicas are all that we know.
         Some(master) => {
-            master.info_at().is_none() && node.has_synced() && fleet.follows_master(node)
+            // One that is not linked may have its data from whomever it followed before.
+            let is_credible = node.is_linked() || !fleet.nodes.lineage().is_astray(node.info());
+            master.info_at().is_none()
+                && node.has_synced()
+                && fleet.follows_master(node)
+                && is_credible
         }
         None => false,
     };

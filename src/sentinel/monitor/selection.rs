@@ -283,6 +283,7 @@ impl<'a> Field<'a> {
         let best_held =
             best.and_then(|best| best.held).filter(|_| self.history == self.master.history());
         let remembers = |replica: &Witness| match replica.node.memory() {
+            Memory::Whole if replica.node.is_presumed_whole() => replica.is_whole,
             Memory::Whole => replica.held.is_some(),
             Memory::LostBelow(offset) => best_held >= Some(offset),
             Memory::LostAt(_) => false,

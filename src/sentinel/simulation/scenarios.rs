@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::checker::Violation;
 use super::faults::Fault;
-use super::server::{Disk, Role, Sync, home_port};
+use super::server::{Disk, HOST, Role, Sync, home_port};
 use super::world::{Millis, Plan, World, plain_policy};
+use crate::net::Address;
 use crate::sentinel::monitor::{Order, Sabotage};
 
 /// Three voters, `ack-replicas = 1` and no lease.
@@ -256,7 +257,7 @@ fn a_replica_that_flushes_for_a_full_sync_cuts_off_its_own_replicas() {
 
 #[test]
 fn a_replica_that_synced_from_an_emptied_former_master_is_no_witness() {
-    for peers_restart in [false, true] {
+    for (peers_restart, is_repointed) in [(false, false), (true, false), (true, true)] {
         let mut world = world_of(3, 2, None);
         world.part(&[2]);
         world.crash_server(0, Disk::Nothing);
@@ -268,6 +269,9 @@ fn a_replica_that_synced_from_an_emptied_former_master_is_no_witness() {
         world.run_for(200);
 
         world.crash_server(1, Disk::Snapshot(0));
+        if is_repointed {
+            world.carry_out(2, &Order::Follow(Address::new(HOST, home_port(1))));
+        }
         for process in (0..world.voters).filter(|_| peers_restart) {
             world.crash_process(process);
             world.start_process(process);
@@ -393,4 +397,24 @@ fn a_master_that_restarted_twice_out_of_sight_goes_before_a_replica_that_is_far_
     world.run_until(|world| world.routed_master().is_some());
     assert!(world.servers[world.routed_master().unwrap()].data.starts_with(&kept));
     world.finish().unwrap();
+}
+
+#[test]
+fn a_former_master_that_restarted_before_we_saw_it_is_no_witness() {
+    let mut world = world_of(2, 1, None);
+    world.crash_server(0, Disk::Snapshot(5));
+    world.run_until(|world| world.routed_master() == Some(1));
+    world.run_for(200);
+    world.part(&[1]);
+    (0..world.voters).for_each(|process| world.crash_process(process));
+    world.restart_server(0, 0);
+    (0..world.voters).for_each(|process| world.start_process(process));
+    world.run_for(100);
+    world.undo(Fault::Cut);
+    world.run_until(|world| world.servers[0].role != Role::Master);
+    world.part(&[1]);
+    world.run_for(2000);
+    assert_eq!(world.checker.tally.promotions, 1, "only server 1 holds every write");
+    world.undo(Fault::Cut);
+    world.assert_nothing_lost();
 }

@@ -51,6 +51,9 @@ pub struct Node {
     /// Its last `INFO` before a restart, until it has synced or been found intact.
     past: Option<Box<Info>>,
     memory: Memory,
+    /// We first found it as a master with a parent history. It may have been promoted, or have
+    /// restarted from a snapshot.
+    is_presumed_whole: bool,
     /// Kept here because a master does not tell it.
     priority: u32,
     /// When its role, or whom it follows, last changed.
@@ -77,6 +80,7 @@ impl Node {
             info_at: None,
             past: None,
             memory: Memory::Whole,
+            is_presumed_whole: false,
             priority: Upstream::default().priority,
             placed_at: now,
             stalled_since: None,
@@ -161,6 +165,10 @@ impl Node {
 
     pub fn memory(&self) -> Memory {
         self.memory
+    }
+
+    pub fn is_presumed_whole(&self) -> bool {
+        self.is_presumed_whole
     }
 
     pub fn priority(&self) -> u32 {
@@ -381,6 +389,7 @@ impl Node {
         if restarted || has_flushed || (is_first && !was_promoted) {
             self.memory = Memory::LostAt(now);
         }
+        self.is_presumed_whole |= is_first && was_promoted;
         if restarted {
             self.past.get_or_insert(old);
             self.naming.on_new_run();
@@ -394,7 +403,7 @@ impl Node {
 
     /// It has synced, or has been found to lack nothing that another node holds.
     pub fn mark_whole(&mut self) {
-        (self.memory, self.past) = (Memory::Whole, None);
+        (self.memory, self.past, self.is_presumed_whole) = (Memory::Whole, None, false);
     }
 
     pub(super) fn on_master_offset(&mut self, offset: u64, asked_at: Instant) {
