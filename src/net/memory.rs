@@ -82,9 +82,11 @@ impl Wire {
 
     /// The far end sends.
     pub fn deliver(&self, bytes: &[u8]) {
-        let mut state = self.state();
-        state.to_proxy.extend_from_slice(bytes);
-        state.event.readable |= !bytes.is_empty();
+        if !bytes.is_empty() {
+            let mut state = self.state();
+            state.to_proxy.extend_from_slice(bytes);
+            state.event.readable = true;
+        }
     }
 
     /// The far end reads up to `most` bytes.
@@ -108,9 +110,8 @@ impl Wire {
 
     /// Whether the far end has read all that the proxy will ever send.
     pub fn is_at_end(&self) -> bool {
-        let is_dropped = self.is_dropped();
         let state = self.state();
-        (is_dropped || state.is_finished_by_proxy) && state.from_proxy.is_empty()
+        (state.is_dropped_by_proxy || state.is_finished_by_proxy) && state.from_proxy.is_empty()
     }
 
     /// Whether the proxy has let go of it.
@@ -120,9 +121,9 @@ impl Wire {
 
     /// What has happened since the last call, if the proxy asked to be told.
     fn take_event(&self) -> Option<(Token, Readiness)> {
-        let is_dropped = self.is_dropped();
         let mut state = self.state();
-        let token = state.token.filter(|_| !is_dropped && state.event != Readiness::default())?;
+        let has_event = !state.is_dropped_by_proxy && state.event != Readiness::default();
+        let token = state.token.filter(|_| has_event)?;
         Some((token, std::mem::take(&mut state.event)))
     }
 }

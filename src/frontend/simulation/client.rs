@@ -209,7 +209,7 @@ impl Client {
         if self.is_closed {
             return Ok(());
         }
-        self.wire.deliver(&self.unsent.drain(..most[0].min(self.unsent.len())).collect::<Vec<_>>());
+        self.wire.deliver(self.unsent.drain(..most[0].min(self.unsent.len())).as_slice());
         self.wire.take(most[1], &mut self.received);
         let wrong = |why: String| Violation::WrongReply(why);
         while let Progress::Complete(length) = ReplyScanner::default()

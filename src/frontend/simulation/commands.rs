@@ -131,8 +131,14 @@ impl Execution<'_> {
                 self.state().protocol.null_array().into()
             }
             None => {
+                let start = self.fleet.history(self.node).len();
                 let run = |step: &Words| self.execute(&step[0].to_ascii_lowercase(), step, true);
-                resp::array(&steps.iter().map(run).collect::<Vec<_>>())
+                let results: Vec<Vec<u8>> = steps.iter().map(run).collect();
+                let history = self.fleet.history_mut(self.node);
+                if let effects @ 2.. = history.len() - start {
+                    history.insert(start, Effect::Transaction(effects));
+                }
+                resp::array(&results)
             }
         }
     }

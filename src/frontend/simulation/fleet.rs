@@ -159,10 +159,11 @@ impl Fleet {
         }
         let mut befall =
             |health: Health| (node.health, node.recovers_at) = (health, self.now + span);
-        match self.random.u8(..10) {
+        match self.random.u8(..11) {
             0 => befall(Health::Loading),
             1 => befall(Health::Frozen),
             2 => befall(Health::Dead),
+            10 => befall(Health::CutOff),
             3 if self.is_clustered => self.owners.reverse(),
             4 if self.is_clustered => self.is_migrating ^= true,
             3 => return if self.fail_over() { "a switchover" } else { "nothing" },
@@ -272,9 +273,11 @@ impl Fleet {
 
     /// The control plane looks at the nodes.
     pub fn probe(&mut self) {
-        for (node, heard_at) in self.nodes.iter().zip(&mut self.heard_at) {
+        for (index, (node, heard_at)) in self.nodes.iter().zip(&mut self.heard_at).enumerate() {
             if node.answers() && node.is_master {
                 *heard_at = self.now;
+            } else if self.now >= *heard_at + DOWN_AFTER {
+                self.blocking_pops.note_loss(index);
             }
         }
         if !self.is_clustered && self.now >= self.heard_at[self.master] + DOWN_AFTER {
@@ -282,9 +285,11 @@ impl Fleet {
         }
     }
 
-    pub fn connection_count(&self) -> usize {
-        let connections = self.nodes.iter().flat_map(|node| &node.connections);
-        connections.filter(|connection| !connection.wire.is_dropped()).count()
+    /// How many connections the proxy holds, if that is more than `most`.
+    pub fn connections_over(&self, most: usize) -> Option<usize> {
+        let all = || self.nodes.iter().flat_map(|node| &node.connections);
+        all().nth(most)?;
+        Some(all().filter(|connection| !connection.wire.is_dropped()).count()).filter(|&n| n > most)
     }
 
     /// With `is_smooth`, everything that can move does.
@@ -307,17 +312,19 @@ impl Fleet {
             if self.now >= node.recovers_at {
                 node.health = Health::Up;
             }
-            if node.answers() {
+            if node.works() {
                 (0..node.connections.len())
                     .for_each(|connection| self.serve(index, connection, is_smooth));
                 self.replicate_to(index, is_smooth);
+            }
+            if self.nodes[index].answers() {
                 self.send_output(index, is_smooth);
             }
         }
     }
 
     fn replicate_to(&mut self, replica: usize, is_smooth: bool) {
-        if self.is_clustered || replica == self.master || !self.nodes[self.master].answers() {
+        if self.is_clustered || replica == self.master || !self.nodes[self.master].works() {
             return;
         }
         if !self.is_following(replica) {
@@ -329,8 +336,12 @@ impl Fleet {
         let (have, all) =
             (self.nodes[replica].history.len(), self.nodes[self.master].history.len());
         let lag = if is_smooth { 0 } else { self.random.usize(..=2 * (all - have)) };
-        for index in have..all.saturating_sub(lag) {
+        let end = all.saturating_sub(lag);
+        for index in have..end {
             let effect = self.nodes[self.master].history[index].clone();
+            if matches!(effect, Effect::Transaction(effects) if index + effects >= end) {
+                break;
+            }
             if let (Effect::Message { channel, text }, false) =
                 (&effect, self.bug == Some(Bug::DeafWitness))
             {
@@ -413,11 +424,11 @@ impl Fleet {
             } else {
                 most
             };
-            connection.wire.deliver(&connection.output.drain(..most).collect::<Vec<_>>());
+            connection.wire.deliver(connection.output.drain(..most).as_slice());
             if connection.output.is_empty() {
                 connection.news.drain(..).for_each(|news| self.blocking_pops.note_delivery(news));
             }
-            let is_at_end = connection.wire.is_at_end() && connection.output.is_empty();
+            let is_at_end = connection.output.is_empty() && connection.wire.is_at_end();
             if connection.is_closing {
                 connection.wire.reset();
             } else if is_at_end {

@@ -1,7 +1,7 @@
 //! The real relay, driven from a seed against modelled servers and clients.
 //!
-//! The servers split replies anywhere, break connections at any byte, refuse, redirect, stall, fail
-//! over, and send a frame too many or too few. `checker` says what must hold regardless.
+//! The servers split replies anywhere, break connections at any byte, refuse, redirect, stall, are
+//! cut off, fail over, and send a frame too many or too few. `checker` says what must hold.
 //!
 //! `RELAY_SEED=n` replays one seed with a trace. `RELAY_SEEDS` sets how many the long run tries.
 

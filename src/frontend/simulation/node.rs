@@ -10,10 +10,18 @@ use crate::resp::{self, Protocol};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Effect {
-    Write { key: String, id: u64 },
-    Message { channel: String, text: String },
+    Write {
+        key: String,
+        id: u64,
+    },
+    Message {
+        channel: String,
+        text: String,
+    },
     Push(String),
     Pop(String),
+    /// A replica applies so many of the effects that follow together, or none.
+    Transaction(usize),
 }
 
 pub type Words = Vec<String>;
@@ -82,6 +90,8 @@ pub enum Health {
     Up,
     /// It answers `LOADING`.
     Loading,
+    /// It works and replicates, but only its replicas hear from it.
+    CutOff,
     Frozen,
     Dead,
 }
@@ -118,6 +128,10 @@ impl Node {
 
     pub fn answers(&self) -> bool {
         matches!(self.health, Health::Up | Health::Loading)
+    }
+
+    pub fn works(&self) -> bool {
+        self.answers() || self.health == Health::CutOff
     }
 
     /// Drops every connection, with whatever it had not sent yet.

@@ -183,8 +183,7 @@ impl World {
             self.publisher.publish(self.fleet.table());
         }
         self.take_turn(has_table);
-        let (connections, most) = (self.fleet.connection_count(), 20 + 5 * self.clients.len());
-        if connections > most {
+        if let Some(connections) = self.fleet.connections_over(20 + 5 * self.clients.len()) {
             return Err(Violation::Unbounded(format!("{connections} connections")));
         }
         Ok(())
@@ -243,7 +242,7 @@ impl World {
             ("permits", self.permits.total()),
             ("held bytes", group.held.total()),
             ("absent subscribers", group.absent_subscribers.total()),
-            ("connections", self.fleet.connection_count()),
+            ("connections", self.fleet.connections_over(0).unwrap_or(0)),
             ("pools", pools),
         ];
         held.iter()
