@@ -90,6 +90,34 @@ fn a_master_that_comes_back_with_its_data_is_used_again() {
 }
 
 #[test]
+fn with_ack_replicas_a_master_waits_for_a_silent_replica_until_it_answers_or_is_forgotten() {
+    for is_forgotten in [false, true] {
+        let builder = Fleet::builder().peers(1).node_config("save 3600 1\nshutdown-timeout 0");
+        let mut fleet = builder.group("ack-replicas", 1).group("hold", "60s").start();
+        let mut client = fill(&fleet);
+        // The peer last saw both replicas attached.
+        fleet.peers[0].freeze();
+        fleet.nodes[2].freeze();
+        fleet.nodes[0].client().send("SHUTDOWN");
+        fleet.nodes[0].wait_for_exit();
+        fleet.nodes[0].restart();
+        fleet.peers[0].thaw();
+        fleet.peers[0].wait_for_log("the failover waits: ack-replicas needs 2 of the 2");
+        client.send("INCR b");
+        assert!(client.is_silent_for(Duration::from_millis(200)));
+
+        if is_forgotten {
+            let forget = format!("SENTINEL FORGET {MASTER_NAME} {}", fleet.nodes[2].address());
+            let mut port = fleet.peers[0].sentinel_client();
+            wait_until("it to be forgotten", || !port.call(&*forget).is_error(""));
+        } else {
+            fleet.nodes[2].thaw();
+        }
+        assert_eq!(client.receive(), 3);
+    }
+}
+
+#[test]
 fn an_empty_master_is_used_again_when_no_copy_is_left() {
     for replicas in [0, 2] {
         let mut fleet = three_peers().replicas(replicas).group("hold", "60s").start();
