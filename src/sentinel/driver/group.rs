@@ -196,7 +196,7 @@ impl Group {
                 }
             }
             Effect::Close { link } => drop(inner.links.remove(&link)),
-            Effect::Save { revision, state } => self.save(inner, revision, state),
+            Effect::Save { revision, state } => self.save(inner, revision, *state),
             Effect::Answer { ticket, answer } => {
                 if let Some(sender) = inner.questions.remove(&ticket) {
                     let _nobody_waits = sender.send(answer);

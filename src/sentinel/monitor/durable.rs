@@ -210,7 +210,7 @@ impl Durable {
             forced: self.authority == Authority::Force,
             ..members
         };
-        cx.emit(Effect::Save { revision: self.revision, state });
+        cx.emit(Effect::Save { revision: self.revision, state: Box::new(state) });
     }
 
     pub fn on_saved(&mut self, cx: &mut Context, revision: u64, succeeded: bool, sees_down: bool) {

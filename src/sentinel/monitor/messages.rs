@@ -111,7 +111,7 @@ pub enum Effect {
     },
     Save {
         revision: u64,
-        state: GroupState,
+        state: Box<GroupState>,
     },
     Answer {
         ticket: Ticket,

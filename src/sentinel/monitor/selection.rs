@@ -27,7 +27,7 @@ use super::fleet::Fleet;
 use super::members::{Memory, Node, NodeKey, Source};
 use crate::net::Address;
 use crate::report::Trouble;
-use crate::resp::UpstreamLink;
+use crate::resp::{Info, UpstreamLink};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Obstacle {
@@ -282,7 +282,13 @@ impl<'a> Field<'a> {
     fn check_overlap(&self, best: Option<Witness>) -> Result<(), Obstacle> {
         let best_held =
             best.and_then(|best| best.held).filter(|_| self.history == self.master.history());
+        // A full sync from a master that came back with less has replaced what it held.
+        let was_overwritten = |info: &Info| {
+            info.previous_history.is_none()
+                && self.fleet.nodes.lineage().descends(info, self.history)
+        };
         let remembers = |replica: &Witness| match replica.node.memory() {
+            _ if was_overwritten(replica.node.info()) => false,
             Memory::Whole if replica.node.is_presumed_whole() => replica.is_whole,
             Memory::Whole => replica.held.is_some(),
             Memory::LostBelow(offset) => best_held >= Some(offset),
@@ -357,7 +363,9 @@ fn history_to_continue<'a>(
 ) -> Option<&'a str> {
     let (lineage, masters) = (fleet.nodes.lineage(), master.history());
     let is_void = |node: &Node| {
-        fleet.detector.has_lost_data() && node.info().replication_id == master.info().replication_id
+        let id = &node.info().replication_id;
+        lineage.is_void(id)
+            || (fleet.detector.has_lost_data() && *id == master.info().replication_id)
     };
     // Without ack-replicas, the master acknowledges writes on its own.
     let is_followed = |node: &Node| {

@@ -150,6 +150,7 @@ impl World {
                 self.close(connection);
             }
             Effect::Save { revision, state } => {
+                let state = *state;
                 // An observer follows the voters down, should they all be behind it.
                 if index < self.voters {
                     self.checker.on_epochs(index, &process.last_state, &state);

@@ -418,3 +418,26 @@ fn a_former_master_that_restarted_before_we_saw_it_is_no_witness() {
     world.undo(Fault::Cut);
     world.assert_nothing_lost();
 }
+
+#[test]
+fn replicas_that_synced_from_a_master_that_came_back_with_less_are_no_witnesses() {
+    for restarts_again in [false, true] {
+        let mut world = world_of(4, 2, None);
+        world.part(&[0, 2, 3]);
+        world.crash_server(0, Disk::Snapshot(10));
+        world.restart_server(0, 0);
+        world.run_until(|world| [2, 3].map(|at| world.servers[at].sync) == [Sync::Linked(0); 2]);
+        world.undo(Fault::Cut);
+        world.part(&[1]);
+        world.run_until(|world| world.servers[0].role != Role::Master);
+        if restarts_again {
+            world.crash_server(0, Disk::Nothing);
+            world.restart_server(0, 0);
+        }
+        world.run_for(2000);
+        assert_eq!(world.checker.tally.promotions, 0, "only server 1 holds every write");
+        world.undo(Fault::Cut);
+        let tally = world.finish().unwrap();
+        assert_eq!(tally.promotions, 1);
+    }
+}

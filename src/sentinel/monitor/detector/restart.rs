@@ -114,6 +114,9 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
         None => is_news && master.past().is_some(),
     };
     fleet.detector.standing = verdict;
+    if verdict == Standing::Lost && fleet.nodes[key].past().is_some() {
+        fleet.nodes.void_history_of(key);
+    }
     // A stranger gets no order.
     if fleet.nodes[key].belonging().is_stranger() {
         return keep_replicas_from(fleet, key);

@@ -17,6 +17,8 @@ struct Branch {
     is_exact: bool,
     /// Some node has gone past `shared`. Until then, the parent holds all that the branch does.
     has_grown: bool,
+    /// A master began it when it came back with less than it had, so the group's goes on without it.
+    is_void: bool,
 }
 
 /// A server remembers one ancestor at most; this keeps those that any has ever shown.
@@ -47,6 +49,7 @@ impl Lineage {
                 shared: *shared,
                 is_exact,
                 has_grown,
+                is_void: false,
             });
             self.branches.truncate(REMEMBERED);
         }
@@ -83,6 +86,17 @@ impl Lineage {
     /// hidden, but offsets only grow along a lineage.
     pub fn is_astray(&self, info: &Info) -> bool {
         self.has_ours() && !self.is_ours(info) && !(1..=info.offset).contains(&self.reached)
+    }
+
+    pub fn is_void(&self, history: &str) -> bool {
+        self.branches.iter().any(|branch| branch.id == history && branch.is_void)
+            && !self.ours.iter().any(|ours| ours == history)
+    }
+
+    pub(super) fn void(&mut self, history: &str) {
+        if let Some(branch) = self.branches.iter_mut().find(|branch| branch.id == history) {
+            branch.is_void = true;
+        }
     }
 
     pub(super) fn note_reached(&mut self, offset: u64) {

@@ -155,6 +155,10 @@ impl Nodes {
         self.lineage.note_reached(info.offset);
     }
 
+    pub fn void_history_of(&mut self, key: NodeKey) {
+        self.lineage.void(&self.nodes[self.position(key)].info().replication_id);
+    }
+
     /// From the state file, the latest first.
     pub fn recall_histories(&mut self, histories: &[String]) {
         for history in histories.iter().rev() {
