@@ -4,7 +4,7 @@
 //! Replication carries it in order with the writes, and a [`Witness`] on each replica hears it
 //! there. If the replica that is promoted never applied number *n*, it applied nothing that
 //! followed *n* on that link. The reverse does not hold: a write after a receipt that was heard may
-//! or may not have survived, and stays in doubt.
+//! or may not have survived, and stays in doubt. A pop that blocks gets a [`Trailer`] instead.
 
 mod testimony;
 mod trailer;
