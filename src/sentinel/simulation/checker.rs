@@ -45,6 +45,8 @@ pub enum Excuse {
     EveryCopyLost,
     /// Every server that holds it restarted from an append-only file, which shows no offset.
     EveryCopyLostItsHistory,
+    /// Its last holder restarted from a snapshot, and the master from an append-only file.
+    SnapshotGaveWayToALog,
     /// Its last holder synced from a restarted master before a peer could fence either.
     SyncedBeforeAnyPeerCame,
     /// A server restarted in an old role, because it could not write the new one down.

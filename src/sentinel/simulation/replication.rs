@@ -109,7 +109,8 @@ impl World {
         let is_in_vain = self.servers[from].is_unnoticed && self.servers[from].previous.is_none();
         let replica = &mut self.servers[index];
         (replica.sync, replica.has_synced, replica.acknowledged) = (Sync::Linked(from), true, 0);
-        (replica.is_flushed, replica.lacks_history) = (false, is_in_vain);
+        (replica.is_flushed, replica.is_from_disk) = (false, false);
+        replica.lacks_history = is_in_vain;
         self.drop_replicas(index);
     }
 
@@ -121,10 +122,14 @@ impl World {
         let dropped = std::mem::take(&mut replica.data);
         (replica.base, replica.previous, replica.is_flushed, replica.has_synced) =
             (0, None, true, false);
-        let (forgot_role, master) = (replica.forgot_role, &self.servers[master]);
+        let (forgot_role, is_from_disk) = (replica.forgot_role, replica.is_from_disk);
+        let master = &self.servers[master];
+        let is_back_from_its_log =
+            master.is_from_disk && master.is_append_only && master.previous.is_none();
         let excuse = match master.is_unnoticed || master.is_stranger {
             _ if forgot_role => Excuse::RewriteFailed,
             true => Excuse::SyncedBeforeAnyPeerCame,
+            false if is_from_disk && is_back_from_its_log => Excuse::SnapshotGaveWayToALog,
             false => return,
         };
         for write in dropped.into_iter().filter(|&write| !has_proof(&self.servers, write)) {

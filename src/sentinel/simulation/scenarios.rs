@@ -441,3 +441,16 @@ fn replicas_that_synced_from_a_master_that_came_back_with_less_are_no_witnesses(
         assert_eq!(tally.promotions, 1);
     }
 }
+
+/// Nothing shows which is newer, and a snapshot is usually far older.
+#[test]
+fn after_a_power_cut_a_masters_append_only_file_goes_before_a_replicas_snapshot() {
+    let mut world = world_of(2, 1, None);
+    world.crash_server(1, Disk::Snapshot(10));
+    world.crash_server(0, Disk::AppendOnly(0));
+    (0..2).rev().for_each(|server| {
+        world.restart_server(server, 0);
+        world.run_for(50);
+    });
+    world.assert_nothing_lost();
+}

@@ -70,6 +70,8 @@ pub struct Server {
     pub is_append_only: bool,
     /// Its data came from an append-only file, so nothing shows how recent it is.
     pub lacks_history: bool,
+    /// It has restarted, and has not synced since.
+    pub is_from_disk: bool,
     /// It restarted as a master, and no peer has had the chance to fence it.
     pub is_unnoticed: bool,
     /// It restarted in a role that it could not write down, and has been given no other since.
@@ -103,6 +105,7 @@ impl Server {
             is_flushed: false,
             is_append_only: false,
             lacks_history: false,
+            is_from_disk: false,
             is_unnoticed: false,
             forgot_role: false,
             is_stranger: false,
@@ -158,7 +161,7 @@ impl Server {
         self.forgot_role |= self.role != self.configured && !self.can_rewrite;
         (self.run, self.role) = (unique, self.configured);
         (self.sync, self.has_synced, self.paused_until) = (Sync::Idle(now), false, 0);
-        (self.previous, self.is_flushed) = (None, false);
+        (self.previous, self.is_flushed, self.is_from_disk) = (None, false, true);
         self.unconfirmed.clear();
         self.is_unnoticed = self.role == Role::Master;
         if self.data.is_empty() || self.is_append_only {
