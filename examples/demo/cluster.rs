@@ -1,12 +1,13 @@
 //! A resharding, a planned failover and a crash in a Redis Cluster, behind one plain address.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::clients::Clients;
 use crate::narration::{Timeline, heading, product};
 use crate::support::{Cluster, Flavor, Proxy, slot_of};
 
 const SHARDS: usize = 3;
+const NODE_TIMEOUT: Duration = Duration::from_secs(1);
 
 struct Scene {
     cluster: Cluster,
@@ -17,7 +18,8 @@ struct Scene {
 
 pub fn run(flavor: Flavor, keep: bool) -> bool {
     heading("Starting a Redis Cluster of three masters and three replicas, and one proxy.");
-    let cluster = Cluster::builder().flavor(flavor).shards(SHARDS).start();
+    let cluster =
+        Cluster::builder().flavor(flavor).shards(SHARDS).node_timeout(NODE_TIMEOUT).start();
     let proxy = cluster.proxy().start();
     let keys = (0..SHARDS).map(|shard| cluster.key_on(shard, "numbers")).collect();
     let mut scene = Scene { cluster, proxy, keys };
@@ -45,7 +47,10 @@ impl Scene {
         }
         println!("  proxy              {}", self.proxy.address());
         println!(
-            "\n  One plain client writes to each shard, with no retries and no Cluster support."
+            "\n  cluster-node-timeout is {NODE_TIMEOUT:?} here, and 15s by default. A crash takes about that long."
+        );
+        println!(
+            "  One plain client writes to each shard, with no retries and no Cluster support."
         );
     }
 

@@ -1,4 +1,4 @@
-//! A crash, a shutdown and a switchover, with three proxies as the only voters.
+//! A crash, a freeze, a shutdown and a switchover, with three proxies as the only voters.
 
 use std::collections::HashMap;
 use std::sync::mpsc::{self, Receiver};
@@ -26,7 +26,8 @@ pub fn run(flavor: Flavor, keep: bool) -> bool {
         .start();
     describe(&fleet);
 
-    let unharmed = crash(&mut fleet) & shut_down(&mut fleet) & switch_over(&fleet);
+    let unharmed =
+        crash(&mut fleet) & freeze(&mut fleet) & shut_down(&mut fleet) & switch_over(&fleet);
     if keep {
         let port = fleet.peers[0].sentinel_address().port();
         let more = [
@@ -47,7 +48,10 @@ fn describe(fleet: &Fleet) {
         println!("  proxy {name}  {}  votes on {}", peer.address(), peer.sentinel_address());
     }
     println!(
-        "\n  Each proxy has the default timers (down-after = \"{DOWN_AFTER:?}\") and ack-replicas = 1."
+        "\n  Each proxy has ack-replicas = 1, min-replicas-to-write = 1 and the default timers."
+    );
+    println!(
+        "  So a master that has exited is replaced at once, and a silent one after {DOWN_AFTER:?}."
     );
     println!("  One plain client writes through each, with no retries and no Sentinel support.");
 }
@@ -63,8 +67,13 @@ fn crash(fleet: &mut Fleet) -> bool {
     lose_master(fleet, "kill -9", Signal::KILL)
 }
 
+fn freeze(fleet: &mut Fleet) -> bool {
+    heading("2. The master goes silent, as when its host dies");
+    lose_master(fleet, "SIGSTOP", Signal::STOP)
+}
+
 fn shut_down(fleet: &mut Fleet) -> bool {
-    heading("2. The master is shut down, as for an upgrade");
+    heading("3. The master is shut down, as for an upgrade");
     lose_master(fleet, "SIGTERM", Signal::TERM)
 }
 
@@ -73,7 +82,9 @@ fn lose_master(fleet: &mut Fleet, how: &str, signal: Signal) -> bool {
     let old = fleet.master_index();
     let mut timeline = Timeline::begin(format!("{how} to {}", fleet.nodes[old].address()));
     fleet.nodes[old].signal(signal);
-    fleet.nodes[old].wait_for_exit();
+    if signal != Signal::STOP {
+        fleet.nodes[old].wait_for_exit();
+    }
     let outcome = clients.stop();
 
     let began = timeline.began;
@@ -82,15 +93,18 @@ fn lose_master(fleet: &mut Fleet, how: &str, signal: Signal) -> bool {
     timeline.print();
     outcome.print(began);
 
+    if signal == Signal::STOP {
+        fleet.nodes[old].kill();
+    }
     fleet.rejoin(old);
-    println!("\n  {} was restarted, and is now a replica.", fleet.nodes[old].address());
+    println!("\n  The demo has restarted {} as a replica.", fleet.nodes[old].address());
     outcome.is_orderly() && outcome.lost() == 0
 }
 
 fn switch_over(fleet: &Fleet) -> bool {
-    heading("3. An operator moves the master");
+    heading("4. An operator moves the master");
     let (clients, events) = (start_clients(fleet), listen(&fleet.peers));
-    let mut timeline = Timeline::begin(format!("SENTINEL FAILOVER {MASTER_NAME}, to proxy A"));
+    let mut timeline = Timeline::begin(format!("SENTINEL FAILOVER {MASTER_NAME} WAIT, to proxy A"));
     fleet.switch_over();
     let outcome = clients.stop();
 
@@ -137,7 +151,7 @@ fn tell(timeline: &mut Timeline, events: &Receiver<Event>) {
         let words: Vec<&str> = payload.split(' ').collect();
         let story = match (channel.as_str(), words.as_slice()) {
             ("+sdown", ["master", ..]) => {
-                format!("proxy {proxy} finds the master gone")
+                format!("proxy {proxy} finds the master down")
             }
             ("+odown", _) => "a quorum agrees that the master is down".to_owned(),
             ("+elected-leader", _) => format!("proxy {proxy} wins the election"),
