@@ -83,6 +83,36 @@ fn every_released_series_keeps_its_name_and_labels() {
     }
 }
 
+fn source_under(directory: &Path) -> String {
+    let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
+    let read = |path: PathBuf| {
+        if path.is_dir() { source_under(&path) } else { fs::read_to_string(path).unwrap() }
+    };
+    paths.map(read).collect()
+}
+
+/// No single run can cause every kind, so they are read from where the code counts them.
+#[test]
+fn the_manual_lists_every_kind_of_error() {
+    let mut source = source_under(&repository("src/frontend"));
+    source.retain(|letter| !letter.is_whitespace());
+    let after = |opening: &'static str| source.split(opening).skip(1);
+    let codes = after("constERROR_KINDS").next().unwrap().split(';').next().unwrap();
+    let calls = [".expel(\"", "counters.error(\""].into_iter().flat_map(after);
+    let counted: BTreeSet<&str> = calls
+        .filter_map(|rest| rest.split('"').next())
+        .chain(codes.split('"').skip(1).step_by(2))
+        .chain(["other", "max-clients"])
+        .collect();
+
+    let manual = fs::read_to_string(repository("docs/metrics.md")).unwrap();
+    let section = manual.split("### Kinds of error").nth(1).unwrap().split("\n#").next().unwrap();
+    let cells = section.lines().filter_map(|row| row.strip_prefix('|')?.split('|').next());
+    let names = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
+    let listed: BTreeSet<&str> = names.filter(|name| *name != "kind").collect();
+    assert_eq!(listed, counted);
+}
+
 #[test]
 fn the_alert_rules_pass_their_tests() {
     let tests = repository("config/alerts.test.yml");
