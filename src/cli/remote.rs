@@ -154,7 +154,8 @@ fn failover_timeout(config: &Config, name: &str) -> Result<Duration, Failure> {
     match config.groups.iter().find(|group| group.name == name).map(|group| &group.kind) {
         Some(GroupKind::Master(master)) => Ok(master.failover_timeout),
         Some(GroupKind::Cluster) => Err(Failure::Other(format!(
-            "{name} is a cluster, which holds its own elections; send CLUSTER FAILOVER to a replica"
+            "{name} is a cluster, which manages its own nodes; to move a master, send its replica \
+             CLUSTER FAILOVER, and to drop a node, send every other one CLUSTER FORGET"
         ))),
         None => {
             let names: Vec<&str> = config.groups.iter().map(|group| group.name.as_str()).collect();

@@ -132,6 +132,7 @@ fn a_cluster_shows_its_shards_and_names_stay_text() {
     assert_eq!(proxy.metric("proxy_shard_slots"), 16384.);
     assert_eq!(proxy.metric("proxy_shard_config_epoch"), 1. + 2. + 3.);
     assert_has(&stderr(proxy.cli(&["switchover", name]), 1), &["CLUSTER FAILOVER"]);
+    assert_has(&stderr(proxy.cli(&["forget", name, "127.0.0.1:1"]), 1), &["CLUSTER FORGET"]);
 }
 
 #[test]

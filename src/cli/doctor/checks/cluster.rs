@@ -34,7 +34,8 @@ pub fn judge_cluster(nodes: &Servers<Node>, group: &GroupSettings, out: &mut Sec
     let missing = SLOTS.saturating_sub(shards.iter().map(|shard| shard.slots).sum());
     if missing > 0 {
         let cause = format!("no working master for {}", counted(missing, "slot"));
-        let fix = "bring their master back, or assign them with `redis-cli --cluster fix`";
+        let fix = "bring their master back, or send its replica CLUSTER FAILOVER FORCE; \
+                   only if no copy is left, assign them empty with `redis-cli --cluster fix`";
         out.fault("no-master", GROUP, Trouble::new(cause, fix));
     }
     for Shard { server, master, .. } in &shards {

@@ -4,6 +4,7 @@ use super::{GROUP, Roll};
 use crate::cli::doctor::probe::Node;
 use crate::cli::doctor::report::{Section, counted};
 use crate::config::GroupSettings;
+use crate::net::Address;
 use crate::report::Trouble;
 use crate::resp::UpstreamLink;
 
@@ -26,11 +27,15 @@ pub fn check(roll: &Roll, out: &mut Section) {
         let (Some(followed), Some(upstream)) = (node.upstream(), &node.info.upstream) else {
             continue;
         };
+        // During `repl-diskless-sync-delay`, only the master knows that a sync is coming.
+        let is_queued = master.info.replicas.iter().any(|replica| {
+            !replica.online && server.is_at(&Address::new(&replica.host, replica.port))
+        });
         if !roll.is_master(&followed) {
             let cause = format!("it follows {followed}, which is not the master");
             let trouble = Trouble::new(cause, "point it at the master with REPLICAOF");
             out.fault("replication", server.address(), trouble);
-        } else if upstream.syncing {
+        } else if upstream.syncing || is_queued {
             let trouble = Trouble::new("it is still copying the master's data", "wait for that");
             out.warn("replication", server.address(), trouble);
         } else if upstream.link != UpstreamLink::Up {

@@ -23,7 +23,7 @@ fn a_sound_cluster_gives_no_finding_until_it_is_harmed() {
         .has("warning settings-differ", &[&"from 8s to 20s"])
         .has("warning hold", &[&"25s"]);
     cluster.nodes[2].kill();
-    examine(&config).has("fault no-master", &[&"slots"]);
+    examine(&config).has("fault no-master", &[&"slots", &"CLUSTER FAILOVER FORCE"]);
 }
 
 #[test]

@@ -104,6 +104,16 @@ fn a_replica_that_still_syncs_is_only_a_warning() {
 }
 
 #[test]
+fn a_replica_that_waits_for_its_sync_to_begin_is_only_a_warning() {
+    let master = Server::start();
+    assert_eq!(master.call("CONFIG SET repl-diskless-sync yes repl-diskless-sync-delay 600"), "OK");
+    let replica = Server::builder().replica_of(master.address()).start();
+    wait_until("the wait", || master.info("slave0").is_some_and(|it| it.contains("wait_bgsave")));
+    examine(&ProxyConfig::observer([master.address()]))
+        .has("warning replication", &[&replica.address(), &"still copying"]);
+}
+
+#[test]
 fn a_voter_that_sees_another_world_is_named() {
     let builder = sound().down_after(Duration::from_secs(2)).password("word");
     let fleet = builder.stock_sentinels(3).start();
