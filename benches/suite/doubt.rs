@@ -14,6 +14,7 @@ use crate::results::{Measure, Rounds};
 use crate::support::{Client, Fleet, Signal, WriteLog, Writer};
 
 const WAITING_CLIENTS: usize = 20;
+const IDLE_WORKERS: usize = 20;
 const PIPELINED_KEY: &str = "pipelined";
 const WITH_RECEIPTS: &str = "receipts";
 const WITHOUT_RECEIPTS: &str = "no receipts";
@@ -31,6 +32,7 @@ pub struct Options {
 #[derive(Default)]
 struct Harm {
     errors: usize,
+    errors_of_idle_workers: usize,
     lost: usize,
     applied_twice: usize,
 }
@@ -45,8 +47,13 @@ pub fn run(options: &Options) {
 fn count_errors(times: usize, targets: &mut Targets) {
     let fleet = Fleet::builder().threads(1).peers(3).down_after(Duration::from_secs(5));
     let mut fleet = fleet.failover_timeout(Duration::from_secs(60)).start();
-    let mut table =
-        Table::new(&["Fault", "Errors, each time", "Acknowledged writes lost", "Applied twice"]);
+    let mut table = Table::new(&[
+        "Fault",
+        "Errors, each time",
+        "Idle workers' errors",
+        "Acknowledged writes lost",
+        "Applied twice",
+    ]);
     for (name, signal) in
         [("Freeze", Signal::STOP), ("kill -9", Signal::KILL), ("SIGTERM", Signal::TERM)]
     {
@@ -57,6 +64,7 @@ fn count_errors(times: usize, targets: &mut Targets) {
         table.add(vec![
             name.into(),
             errors().map(|count| count.to_string()).collect::<Vec<_>>().join(" "),
+            harms.iter().map(|harm| harm.errors_of_idle_workers).sum::<usize>().to_string(),
             harms.iter().map(|harm| harm.lost).sum::<usize>().to_string(),
             twice.to_string(),
         ]);
@@ -74,7 +82,8 @@ fn end_master(fleet: &mut Fleet, signal: Signal, turn: usize) -> Harm {
     let start = |number: usize| Writer::start(&format!("waiting:{number}"), address);
     let (writers, is_over): (Vec<Writer>, _) =
         ((0..WAITING_CLIENTS).map(start).collect(), AtomicBool::new(false));
-    let pipelined = thread::scope(|scope| {
+    let (pipelined, errors_of_idle_workers) = thread::scope(|scope| {
+        let workers = [(); IDLE_WORKERS].map(|()| scope.spawn(|| await_jobs(address, &is_over)));
         let pipeliner = scope.spawn(|| pipeline(address, &is_over));
         // Masters that last less than a second are taken for a crash loop.
         sleep(Duration::from_millis(fastrand::u64(1500..2500)));
@@ -84,11 +93,13 @@ fn end_master(fleet: &mut Fleet, signal: Signal, turn: usize) -> Harm {
         }
         writers.iter().for_each(|writer| writer.wait_for_writes(10));
         is_over.store(true, Relaxed);
-        pipeliner.join().expect("the pipeliner did not panic")
+        let errors = workers.into_iter().map(|worker| worker.join().expect("no panic")).sum();
+        (pipeliner.join().expect("no panic"), errors)
     });
     let logs: Vec<WriteLog> = writers.into_iter().map(Writer::stop).chain([pipelined]).collect();
     fleet.nodes[old].kill();
-    let (mut harm, mut master) = (Harm::default(), fleet.master().client());
+    let mut harm = Harm { errors_of_idle_workers, ..Harm::default() };
+    let mut master = fleet.master().client();
     for log in logs {
         let audit = log.audit(&mut master);
         harm.errors += log.in_doubt + log.errors.len() + log.connections_cut;
@@ -98,6 +109,13 @@ fn end_master(fleet: &mut Fleet, signal: Signal, turn: usize) -> Harm {
     eprintln!("{signal:?}, number {}: {} errors", turn + 1, harm.errors);
     fleet.rejoin(old);
     harm
+}
+
+/// No job ever comes. Returns how many errors did.
+fn await_jobs(address: SocketAddr, is_over: &AtomicBool) -> usize {
+    let mut client = Client::connect(address);
+    let rounds = (0..).take_while(|_| !is_over.load(Relaxed));
+    rounds.filter(|_| !client.call("BRPOP jobs 0.1").is_null()).count()
 }
 
 /// Appends a number every millisecond, whether or not the last has been answered.

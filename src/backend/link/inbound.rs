@@ -210,9 +210,13 @@ impl<'a, T> Inbound<'a, T> {
                 link.receipt = (!has_failed).then_some(receipt);
                 link.rights.receipts.set(right);
             }
-            // Any other error may only mean that the server is too old for `SPUBLISH`.
-            Internal::Trailer if reply.starts_with(b"-NOPERM") => link.rights.receipts.set(right),
-            Internal::Trailer => {}
+            Internal::Trailer => {
+                link.trailer = None;
+                // Any other error may only mean that the server is too old for `SPUBLISH`.
+                if reply.starts_with(b"-NOPERM") {
+                    link.rights.receipts.set(right);
+                }
+            }
             Internal::OffsetMarker => {
                 if has_failed && link.acknowledgements.send_next_marker(&mut link.ledger) {
                     return Next::Internal(reply.len());

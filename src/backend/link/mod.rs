@@ -94,7 +94,7 @@ pub struct Link<T> {
     backstop: Option<Fence>,
     /// The last receipt that the server accepted, unless it has refused one since.
     receipt: Option<Receipt>,
-    /// That of the last write that blocked.
+    /// That of the write that is blocked on it.
     trailer: Option<Trailer>,
     /// What the requests queued since the last flush already have ahead of them.
     batch: Batch,
@@ -203,6 +203,14 @@ impl<T> Link<T> {
     #[inline]
     pub fn is_quiet(&self) -> bool {
         self.ledger.is_empty() && self.acknowledgements.is_settled()
+    }
+
+    /// The same, but for a trailer, which a pause of writes can hold up.
+    #[inline]
+    pub fn has_answered_borrower(&self) -> bool {
+        let is_trailer = |owner: &Owner<T>| matches!(owner, Owner::Internal(Internal::Trailer));
+        self.ledger.entries().all(|entry| is_trailer(&entry.owner))
+            && self.acknowledgements.is_settled()
     }
 
     /// Whether it can take requests from a client that has had none on it.

@@ -2,15 +2,19 @@
 //!
 //! A receipt ahead of such a pop says nothing, since the pop may be served hours later. So a trailer
 //! goes behind it. The server publishes that in the same turn of its loop in which it ends the pop,
-//! and both reach the replicas in one write.
+//! whether with an element or at its time-out. Both reach the replicas in one write.
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-/// Whether each trailer that still has an owner was heard, by its number.
-type Awaited = Rc<RefCell<HashMap<u64, bool>>>;
+/// How much sooner than by our clock a server may end a wait. It counts in whole milliseconds.
+const ROUNDING: Duration = Duration::from_millis(5);
+
+/// When each trailer that still has an owner was first heard, by its number.
+type Awaited = Rc<RefCell<HashMap<u64, Option<Instant>>>>;
 
 #[derive(Debug, Default)]
 pub struct Trailers {
@@ -21,12 +25,15 @@ pub struct Trailers {
 impl Trailers {
     pub fn issue(&mut self) -> Trailer {
         self.issued += 1;
-        self.awaited.borrow_mut().insert(self.issued, false);
+        self.awaited.borrow_mut().insert(self.issued, None);
         Trailer { number: self.issued, awaited: Rc::clone(&self.awaited) }
     }
 
-    pub fn hear(&self, number: u64) {
-        self.awaited.borrow_mut().entry(number).and_modify(|is_heard| *is_heard = true);
+    pub fn hear(&self, number: u64, now: Instant) {
+        self.awaited
+            .borrow_mut()
+            .entry(number)
+            .and_modify(|heard_at| _ = heard_at.get_or_insert(now));
     }
 }
 
@@ -41,9 +48,10 @@ impl Trailer {
         self.number
     }
 
-    /// Whether its pop has ended, as some replica knows.
-    pub fn is_heard(&self) -> bool {
-        self.awaited.borrow()[&self.number]
+    /// Whether its pop is known to have ended, too soon for that to be its time-out.
+    pub fn shows_pop_served(&self, times_out_at: Option<Instant>) -> bool {
+        let heard_at = self.awaited.borrow()[&self.number];
+        heard_at.is_some_and(|heard_at| times_out_at.is_none_or(|end| heard_at + ROUNDING < end))
     }
 }
 

@@ -196,7 +196,7 @@ impl Connection {
             // Anything else would be the end of the subscription.
             b'>' => match Message::parse(frame).ok_or(Setback::Broken)? {
                 Message::Receipt(receipt) => testimony.hear(receipt),
-                Message::Trailer(number) => brief.trailers.hear(number),
+                Message::Trailer(number) => brief.trailers.hear(number, brief.now),
             },
             _ if frame.starts_with(b"-NOPERM") || frame.starts_with(b"-ERR") => {
                 return Err(Setback::Refused(resp::line_of(frame).into()));

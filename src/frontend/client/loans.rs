@@ -2,7 +2,7 @@
 //! client's.
 
 use super::Ticket;
-use crate::backend::{Backend, Claim, LinkId, Loan, NodeId, PoolId};
+use crate::backend::{Backend, Claim, Link, LinkId, Loan, NodeId, PoolId};
 
 #[derive(Debug, Default)]
 pub struct Loans(Vec<Loan>);
@@ -54,7 +54,9 @@ impl Loans {
     pub fn return_unused(&mut self, backend: &mut Backend<Ticket>) {
         let mut index = 0;
         while let Some(loan) = self.0.get(index) {
-            if !loan.is_claimed() && backend.link(loan.link()).is_none_or(|link| link.is_quiet()) {
+            if !loan.is_claimed()
+                && backend.link(loan.link()).is_none_or(Link::has_answered_borrower)
+            {
                 backend.links().give_back(self.0.swap_remove(index));
             } else {
                 index += 1;

@@ -7,14 +7,14 @@
 //! | never sent, or refused | | it is sent again |
 //! | a read | is gone | it is sent again |
 //! | a read | lives | it is sent again, once, on a link of its own. If that breaks too, its client is closed |
-//! | a blocked pop | is gone | it is sent again, unless its trailer shows that it had ended |
+//! | a blocked pop | is gone | it is sent again, unless its trailer shows that it was served |
 //! | anything else | is gone | it is sent again if a receipt proves that the new master lacks it |
 //! | anything else | lives | it is in doubt |
 
 use super::{conclude, route};
-use crate::backend::{Fate, Proof, Trailer};
+use crate::backend::{Fate, Proof};
 use crate::command::Effect;
-use crate::frontend::call::{Lane, Target};
+use crate::frontend::call::{Lane, Route, Target};
 use crate::frontend::client::{Client, Lost, Unsent};
 use crate::frontend::context::{Context, Queue};
 use crate::frontend::failure::{Failure, Hold, Limit, Outcome, Stall};
@@ -140,13 +140,14 @@ fn judge_losses(client: &mut Client, cx: &mut Context) -> Result<(), Stall> {
         else {
             continue;
         };
-        let mut judgement = judge(cx, unsent, lost);
+        let deadline = deadline(client, unsent.call.owner.purpose());
+        let is_blocked = is_blocked(unsent, lost, deadline);
+        let mut judgement = judge(cx, &unsent.call.route, lost, is_blocked);
         if let Judgement::Wait(reason) = judgement {
             let stall = Fleet::new(&client.core, &cx.backend).hold(reason, unsent.since);
-            let is_harmless = unsent.call.route.effect == Effect::Read || is_blocked(unsent, lost);
+            let is_harmless = unsent.call.route.effect == Effect::Read || is_blocked;
             // A write's fate is not worth waiting for beyond `hold`, whatever its own time-out.
-            let deadline = deadline(client, unsent.call.owner.purpose()).filter(|_| is_harmless);
-            match within(deadline, stall, cx) {
+            match within(deadline.filter(|_| is_harmless), stall, cx) {
                 Stall::Fail(failure) if is_harmless => {
                     client.core.pipeline.backlog_mut().settle(index, Some(failure));
                     continue;
@@ -160,15 +161,16 @@ fn judge_losses(client: &mut Client, cx: &mut Context) -> Result<(), Stall> {
     Ok(())
 }
 
-fn is_blocked(unsent: &Unsent, lost: &Lost) -> bool {
+/// Whether it is a blocking command that has done nothing, as far as can be told.
+fn is_blocked(unsent: &Unsent, lost: &Lost, deadline: Option<Deadline>) -> bool {
+    let times_out_at = if let Some(Deadline::At(at)) = deadline { Some(at) } else { None };
     unsent.call.owner.purpose().is_some_and(|purpose| purpose.is_blocked())
         && !lost.has_run
-        && !lost.trailer.as_ref().is_some_and(Trailer::is_heard)
+        && !lost.trailer.as_ref().is_some_and(|trailer| trailer.shows_pop_served(times_out_at))
 }
 
-fn judge(cx: &mut Context, unsent: &Unsent, lost: &Lost) -> Judgement {
-    let route = &unsent.call.route;
-    let (is_read, is_blocked) = (route.effect == Effect::Read, is_blocked(unsent, lost));
+fn judge(cx: &mut Context, route: &Route, lost: &Lost, is_blocked: bool) -> Judgement {
+    let is_read = route.effect == Effect::Read;
     let receipt = lost.receipt.filter(|_| route.history.absent_from.is_none());
     if !is_read && !is_blocked && receipt.is_none() {
         return Judgement::InDoubt;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::backend::{Claim, Duty, LinkId, NodeId, PoolId, Profile, Sharing};
+use crate::backend::{Claim, Duty, LinkId, Loan, NodeId, PoolId, Profile, Sharing};
 use crate::command::{Effect, Kind};
 use crate::frontend::call::{Call, KeyCount, Lane, Path, Redirect, Route, Script, Target};
 use crate::frontend::client::{Client, Core};
@@ -237,7 +237,9 @@ pub fn put(
         call.route.effect.may_write() && cx.backend.settings().ack_replicas > 0;
     let (shape, is_covered) =
         (call.route.shape, call.route.needs_replicas && !may_block(cx, &call.route));
-    let takes_trailer = call.route.takes_trailer();
+    // A link that its client keeps must not be held up by a trailer in a pause of writes.
+    let takes_trailer =
+        call.route.takes_trailer() && !core.loans.get(placement.link).is_some_and(Loan::is_claimed);
     let ticket = core.pipeline.issue_ticket(call, request.len(), placement.path);
     let mut outbound = cx.backend.outbound(placement.link);
     outbound.send(ticket, request, shape);

@@ -1,6 +1,6 @@
 //! What must hold in every run, judged from what clients were told and what servers ran.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::node::Effect;
 
@@ -74,14 +74,17 @@ impl Coverage {
 
 /// A history holds each write once, and a client's writes to one key in the order that it sent them.
 /// Ids grow in that order, and each key is one client's.
-pub fn check_history(history: &[Effect]) -> Result<(), Violation> {
+///
+/// Bytes that a stalled server has not read yet cannot be called back. So a write that is `late` may
+/// come after its successors.
+pub fn check_history(history: &[Effect], late: &BTreeSet<u64>) -> Result<(), Violation> {
     let mut written: BTreeMap<&str, Vec<u64>> = BTreeMap::new();
     for effect in history {
         let Effect::Write { key, id } = effect else { continue };
         let earlier = written.entry(key).or_default();
         if earlier.contains(id) {
             return Err(Violation::RanTwice(*id));
-        } else if earlier.last() > Some(id) {
+        } else if earlier.iter().max() > Some(id) && !late.contains(id) {
             return Err(Violation::RanOutOfOrder(*id));
         }
         earlier.push(*id);

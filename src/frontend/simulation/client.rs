@@ -95,6 +95,10 @@ impl Client {
         !self.is_closed && !self.due.is_empty()
     }
 
+    pub fn awaits_job(&self) -> bool {
+        self.due.front() == Some(&Due::Pop)
+    }
+
     /// The most jobs that can have been taken for it.
     pub fn most_pops(&self) -> usize {
         self.pops + self.due.iter().filter(|due| **due == Due::Pop).count()
@@ -148,7 +152,10 @@ impl Client {
                 let manner = random.choice(["extra", "forged-refusal", "half", "silent"]).unwrap();
                 self.send(&["EVAL", manner, "1", &key, &text], Due::Misframed(id));
             }
-            7 | 8 => self.send(&["BLPOP", &self.queue(), "0.2"], Due::Pop),
+            7 | 8 => {
+                let timeout = if random.bool() { "0.2" } else { "0" };
+                self.send(&["BLPOP", &self.queue(), timeout], Due::Pop);
+            }
             9 => {
                 let user = random.choice(["alice", "bob", "restricted"]).unwrap();
                 let is_right = random.u8(..3) > 0;

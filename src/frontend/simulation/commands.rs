@@ -152,17 +152,15 @@ impl Execution<'_> {
             "append" => return self.write(&words[1], &words[2]),
             "eval" => return self.script(words),
             "blpop" => {
+                let until = until(words[2].parse().unwrap());
                 let reply = match is_in_transaction {
                     true => self.fleet.pop(node, &words[1]),
-                    false => self.fleet.pop_blocking(node, self.connection, &words[1]),
+                    false => self.fleet.pop_blocking(node, self.connection, &words[1], until),
                 };
                 return match reply {
                     Some(reply) => reply,
                     None if is_in_transaction => self.state().protocol.null_array().into(),
-                    None => self.block(Blocked::Pop {
-                        key: words[1].clone(),
-                        until: until(words[2].parse().unwrap()),
-                    }),
+                    None => self.block(Blocked::Pop { key: words[1].clone(), until }),
                 };
             }
             "wait" => {
@@ -238,6 +236,9 @@ impl Execution<'_> {
     }
 
     fn write(&mut self, key: &str, id: &str) -> Vec<u8> {
+        if self.fleet.nodes[self.node].connections[self.connection].wire.is_dropped() {
+            self.fleet.late_writes.insert(id.parse().unwrap());
+        }
         self.fleet
             .history_mut(self.node)
             .push(Effect::Write { key: key.into(), id: id.parse().unwrap() });

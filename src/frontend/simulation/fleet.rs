@@ -3,7 +3,7 @@
 //! A Sentinel group is a master and two replicas, each with a history of its own. A Cluster is two
 //! masters that trade halves of the slots, and share one history.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -27,6 +27,8 @@ pub struct Fleet {
     pub nodes: Vec<Node>,
     /// How often each request has run, on any node.
     pub runs: BTreeMap<u64, u32>,
+    /// Writes that a node read from a connection which the proxy had already given up.
+    pub late_writes: BTreeSet<u64>,
     pub blocking_pops: BlockingPops,
     pub faults: u64,
     pub failovers: u64,
@@ -57,6 +59,7 @@ impl Fleet {
                 .map(|index| Node::new(7000 + index, is_clustered || index == 0, now))
                 .collect(),
             runs: BTreeMap::new(),
+            late_writes: BTreeSet::new(),
             blocking_pops: BlockingPops::default(),
             faults: 0,
             failovers: 0,
@@ -110,9 +113,15 @@ impl Fleet {
     }
 
     /// The same outside a transaction.
-    pub fn pop_blocking(&mut self, node: usize, connection: usize, key: &str) -> Option<Vec<u8>> {
+    pub fn pop_blocking(
+        &mut self,
+        node: usize,
+        connection: usize,
+        key: &str,
+        until: Option<Instant>,
+    ) -> Option<Vec<u8>> {
         let reply = self.pop(node, key)?;
-        let pop = self.blocking_pops.note_served(key, node);
+        let pop = self.blocking_pops.note_served(key, node, until.is_some());
         let connection = &mut self.nodes[node].connections[connection];
         connection.last_pop = Some(pop);
         connection.news.push(News::Reply(pop));
@@ -392,9 +401,9 @@ impl Fleet {
                     "UNBLOCKED force unblock from blocking operation, instance state changed";
                 Some(resp::error(&self.redirect(node, key, true).unwrap_or(demoted.into())))
             }
-            Blocked::Pop { key, until } => {
-                self.pop_blocking(node, index, key).or_else(|| is_over(until).then(|| null.into()))
-            }
+            Blocked::Pop { key, until } => self
+                .pop_blocking(node, index, key, *until)
+                .or_else(|| is_over(until).then(|| null.into())),
             Blocked::Wait { replicas, offset, until } => {
                 let has_it = |&other: &usize| {
                     self.is_following(other) && self.nodes[other].history.len() >= *offset

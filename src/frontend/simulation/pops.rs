@@ -1,11 +1,12 @@
 //! The one excuse for a job that a blocking pop takes without its client knowing: the master was
-//! lost before the reply, or the pop's trailer, had reached the proxy.
+//! lost before the reply had reached the proxy, and no trailer showed beyond doubt that it was served.
 
 use std::collections::BTreeSet;
 
 struct Served {
     key: String,
     node: usize,
+    has_time_out: bool,
     is_answered: bool,
     trailer: Option<String>,
     is_excused: bool,
@@ -27,11 +28,12 @@ pub enum News {
 
 impl BlockingPops {
     /// Returns the pop's number.
-    pub fn note_served(&mut self, key: &str, node: usize) -> usize {
+    pub fn note_served(&mut self, key: &str, node: usize, has_time_out: bool) -> usize {
         let key = key.into();
         self.served.push(Served {
             key,
             node,
+            has_time_out,
             is_answered: false,
             trailer: None,
             is_excused: false,
@@ -54,7 +56,8 @@ impl BlockingPops {
     /// The node has died or frozen, or has been replaced.
     pub fn note_loss(&mut self, node: usize) {
         for pop in self.served.iter_mut().filter(|pop| pop.node == node && !pop.is_answered) {
-            pop.is_excused |= !pop.trailer.as_ref().is_some_and(|text| self.heard.contains(text));
+            let is_heard = pop.trailer.as_ref().is_some_and(|text| self.heard.contains(text));
+            pop.is_excused |= pop.has_time_out || !is_heard;
         }
     }
 

@@ -111,6 +111,9 @@ impl World {
             if self.fleet.now > deadline {
                 return Err(Violation::Stuck(format!("{client:?}")));
             }
+            if client.awaits_job() && self.random.u8(..8) == 0 {
+                self.fleet.add_job(&client.queue());
+            }
             self.step(Duration::from_millis(2), true)?;
         }
         self.check_effects()?;
@@ -209,7 +212,10 @@ impl World {
 
     fn check_effects(&self) -> Result<(), Violation> {
         let (fleet, coverage) = (&self.fleet, &self.record.coverage);
-        fleet.nodes.iter().try_for_each(|node| checker::check_history(&node.history))?;
+        let is_unsettled =
+            |id: &u64| self.record.told.get(id).is_none_or(|&it| it == Told::Unknown);
+        let late = fleet.late_writes.iter().copied().filter(is_unsettled).collect();
+        fleet.nodes.iter().try_for_each(|node| checker::check_history(&node.history, &late))?;
         let must_last = fleet.failovers == 0 || self.settings.ack_replicas > 0;
         checker::check_answers(fleet.final_history(), &self.record.told, must_last)?;
         for client in &self.clients {

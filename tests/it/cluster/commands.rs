@@ -116,3 +116,21 @@ fn a_split_write_that_one_shard_refuses_is_in_doubt() {
     client.call(["EVAL", script, "1", &keys[0]]).assert_error("CLUSTERDOWN");
     assert_eq!(client.call(["GET", &keys[0]]), "2");
 }
+
+#[test]
+fn a_split_command_reaches_each_node_in_one_write() {
+    let cluster = Cluster::builder().replicas(0).start();
+    let proxy = cluster.proxy().start();
+    let (mut client, mut node) = (proxy.client(), cluster.nodes[0].client());
+    let mut reads = || node.info("total_reads_processed").unwrap().parse::<u64>().unwrap();
+    for command in ["MGET", "DEL"] {
+        let request: Vec<String> =
+            [command.to_owned()].into_iter().chain((0..100).map(|key| key.to_string())).collect();
+        // The proxy's own polls are reads too, so some rounds have more.
+        wait_until("a round with one read, beside that of INFO", || {
+            let before = reads();
+            client.call(request.clone());
+            reads() == before + 2
+        });
+    }
+}

@@ -44,3 +44,20 @@ fn without_multi_or_exec_a_pop_works_and_leaves_no_link_changed() {
         assert_eq!(popper.call("LLEN jobs"), 0);
     }
 }
+
+#[test]
+fn a_pop_that_times_out_in_a_pause_holds_up_no_later_read() {
+    let fleet = Fleet::builder().flavor(Flavor::Redis6).replicas(1).start();
+    let proxy = fleet.observer().top("threads", 1).start();
+    let [mut plain, mut tracking] = [proxy.client(), proxy.client().resp3()];
+    assert_eq!(tracking.call("CLIENT TRACKING ON"), "OK");
+    wait_until("receipts to be published", || {
+        plain.call("SET warm up") == "OK" && fleet.master().calls("publish") > 0
+    });
+    [&mut plain, &mut tracking].into_iter().for_each(|client| client.send("BLPOP jobs 4"));
+    wait_blocked(fleet.master(), 2);
+    fleet.master().call("CLIENT PAUSE 600000 WRITE");
+    assert!(plain.receive().is_null() && tracking.receive().is_null());
+    assert!(plain.call("XREAD BLOCK 1 STREAMS events 0").is_null());
+    assert_eq!(tracking.call("GET warm"), "up");
+}
