@@ -1,5 +1,7 @@
 //! Takes replies off a link: matches each to the oldest request, and deals with those that are ours.
 
+use std::cell::Cell;
+
 use tracing::{error, warn};
 
 use super::fence::{Fence, FenceKind};
@@ -196,6 +198,8 @@ impl<'a, T> Inbound<'a, T> {
             _ => Right::Untested,
         };
         let has_failed = right != Right::Granted;
+        let is_own = link.ledger.answered() > link.foreign_replies;
+        let learn = |known: &Cell<Right>| known.set(if is_own { right } else { known.get() });
         match internal {
             Internal::Reset if reply.starts_with(b"-NOAUTH") => {}
             Internal::Required | Internal::Reset if has_failed => {
@@ -205,16 +209,16 @@ impl<'a, T> Inbound<'a, T> {
             Internal::Fence(fence) if fence.kind == FenceKind::UnknownCommand => {
                 link.backstop.take_if(|backstop| *backstop == fence);
             }
-            Internal::Fence(_) | Internal::EchoTrial => link.rights.echo.set(right),
+            Internal::Fence(_) | Internal::EchoTrial => learn(&link.rights.echo),
             Internal::Receipt(receipt) => {
                 link.receipt = (!has_failed).then_some(receipt);
-                link.rights.receipts.set(right);
+                learn(&link.rights.receipts);
             }
             Internal::Trailer => {
                 link.trailer = None;
                 // Any other error may only mean that the server is too old for `SPUBLISH`.
                 if reply.starts_with(b"-NOPERM") {
-                    link.rights.receipts.set(right);
+                    learn(&link.rights.receipts);
                 }
             }
             Internal::OffsetMarker => {

@@ -84,6 +84,8 @@ pub struct Link<T> {
     node: NodeId,
     pool: PoolId,
     rights: Rc<Rights>,
+    /// So many of its first replies were to another user, and say nothing of `rights`.
+    foreign_replies: u64,
     stream: Stream,
     input: Buffer,
     framer: Framer,
@@ -145,6 +147,7 @@ impl<T> Link<T> {
             node,
             pool,
             rights,
+            foreign_replies: 0,
             stream,
             input: Buffer::default(),
             framer: Framer::default(),
@@ -289,6 +292,7 @@ impl<T> Link<T> {
         commands: Vec<Vec<u8>>,
     ) {
         (self.pool, self.rights) = (pool, rights);
+        self.foreign_replies = self.ledger.answered() + self.ledger.entries().count() as u64;
         commands.iter().for_each(|command| self.send_internal(Internal::Required, command));
     }
 
