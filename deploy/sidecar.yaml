@@ -42,7 +42,7 @@ spec:
       # stops after the application has.
       initContainers:
         - name: proxy
-          image: sentinel-proxy:0.1.0
+          image: sentinel-proxy:0.2.0
           restartPolicy: Always
           args: [--config, /etc/sentinel-proxy/proxy.toml]
           env:

@@ -1,5 +1,5 @@
 # Built from deploy/Containerfile. No image is published: push one to your own registry.
-image: sentinel-proxy:0.1.0
+image: sentinel-proxy:0.2.0
 imagePullSecrets: []
 
 # The name that Sentinel clients ask for.
