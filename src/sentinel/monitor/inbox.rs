@@ -66,7 +66,7 @@ fn on_link_event(
             discovery::on_resolved(fleet, node, sockets);
         }
         (LinkEvent::Opened { local, remote }, _) => {
-            match (endpoint.on_opened(link, local, remote), owner) {
+            match (endpoint.on_opened(fleet.cx.now(), link, local, remote), owner) {
                 (true, Owner::Voter(voter)) => fleet.voters[voter].on_connected(&mut fleet.cx),
                 (true, Owner::Node(_)) if !fleet.startup.is_over() => {
                     endpoint.send(&mut fleet.cx, Request::CountListeners);

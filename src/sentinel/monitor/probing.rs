@@ -181,7 +181,12 @@ fn probe_node(fleet: &mut Fleet, key: NodeKey, is_round: bool) {
             endpoint.send(cx, Request::Health);
         }
     }
-    if let Some(hello) = hello_for(fleet, fleet.nodes[key].endpoint()) {
+    // A new link may lead to another process, before the other links have shown that one has gone.
+    let node = &fleet.nodes[key];
+    if announces
+        && node.answered_since(node.endpoint().announcing_since())
+        && let Some(hello) = hello_for(fleet, node.endpoint())
+    {
         fleet.nodes[key].endpoint_mut().send_hello(&mut fleet.cx, hello);
     }
 }

@@ -282,10 +282,10 @@ impl<'a> Field<'a> {
     fn check_overlap(&self, best: Option<Witness>) -> Result<(), Obstacle> {
         let best_held =
             best.and_then(|best| best.held).filter(|_| self.history == self.master.history());
-        // A full sync from a master that came back with less has replaced what it held.
+        // A full sync from a master, or a former one, that came back with less has replaced what it held.
         let was_overwritten = |info: &Info| {
             info.previous_history.is_none()
-                && self.fleet.nodes.lineage().descends(info, self.history)
+                && !self.fleet.nodes.lineage().leads_to(info, self.history)
         };
         let remembers = |replica: &Witness| match replica.node.memory() {
             _ if was_overwritten(replica.node.info()) => false,
@@ -386,9 +386,18 @@ fn history_to_continue<'a>(
         let is_longer = |node: &&Node| {
             node.info().keys > 0 && lineage.shared(node.info(), masters) > Some(newest.offset)
         };
-        let is_astray = lineage.shared(newest, masters).is_none()
-            && (witnesses.iter().any(is_longer)
-                || (fleet.cx.policy().is_strict() && lineage.is_astray(newest)));
+        // Of a master that we first met without its data, we know no history that should go on.
+        let is_wary = fleet.cx.policy().is_strict()
+            && !(fleet.detector.has_lost_data() && master.past().is_none());
+        let is_astray = match lineage.shared(newest, masters) {
+            None => witnesses.iter().any(is_longer) || (is_wary && lineage.is_astray(newest)),
+            // A side branch, as a former master begins when it returns from a snapshot.
+            Some(_) => {
+                is_wary
+                    && lineage.held(newest, masters).is_none()
+                    && !lineage.leads_to(newest, masters)
+            }
+        };
         return Some(if is_astray { masters } else { &newest.replication_id });
     }
     let mut others = witnesses.iter().filter(|node| node.key() != master.key());

@@ -7,7 +7,7 @@ use super::faults::Fault;
 use super::server::{Disk, HOST, Role, Sync, home_port};
 use super::world::{Millis, Plan, World, plain_policy};
 use crate::net::Address;
-use crate::sentinel::monitor::{Order, Sabotage};
+use crate::sentinel::monitor::{Handover, Manner, Order, Sabotage, Ticket};
 
 /// Three voters, `ack-replicas = 1` and no lease.
 fn world(sabotage: Option<Sabotage>) -> World {
@@ -452,5 +452,93 @@ fn after_a_power_cut_a_masters_append_only_file_goes_before_a_replicas_snapshot(
         world.restart_server(server, 0);
         world.run_for(50);
     });
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_replica_that_synced_from_a_former_masters_snapshot_is_no_witness() {
+    let mut world = world_of(3, 2, None);
+    world.part(&[2]);
+    world.crash_server(0, Disk::Snapshot(10));
+    world.run_until(|world| world.routed_master() == Some(1));
+    world.undo(Fault::Cut);
+    world.part(&[0, 2]);
+    world.restart_server(0, 0);
+    world.run_until(|world| world.servers[2].sync == Sync::Linked(0));
+
+    let frozen = world.freeze(1);
+    world.undo(Fault::Cut);
+    world.run_for(2000);
+    assert_eq!(world.checker.tally.promotions, 1, "only server 1 holds the writes");
+    world.undo(frozen);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_replica_that_restarted_and_synced_from_another_replica_is_no_witness() {
+    let mut world = world(None);
+    world.part_with_one_ahead(&[0]);
+    // Server 2 still feeds others, since it has yet to notice that its master is gone.
+    world.crash_server(1, Disk::Nothing);
+    world.servers[1].configured = Role::Replica(home_port(2));
+    world.restart_server(1, 0);
+    world.run_for(2000);
+    assert!(world.servers[1].has_synced);
+    assert_eq!(world.checker.tally.promotions, 0, "only the master holds every write");
+    world.undo(Fault::Cut);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_switchover_is_given_up_if_the_master_has_come_back_empty_meanwhile() {
+    let mut world = world_of(3, 2, None);
+    world.servers[2].priority = 9;
+    world.run_for(200);
+    world.part(&[0, 1]);
+    world.crash_server(0, Disk::Nothing);
+    world.restart_server(0, 0);
+    world.run_until(|world| world.servers[1].sync == Sync::Linked(0));
+    let leader = &mut world.processes[0];
+    let (now, monitor) = (leader.clock(world.base, world.now), leader.monitor.as_mut().unwrap());
+    let handover =
+        Handover { to: Some(Address::new(HOST, home_port(1))), manner: Manner::Persistent };
+    monitor.hand_over(now, Ticket(u64::MAX), handover).unwrap();
+    world.undo(Fault::Cut);
+    world.run_for(1000);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_restarted_master_waits_for_a_replica_whose_address_a_stranger_has_taken() {
+    let mut world = world_of(3, 2, None);
+    world.crash_server(1, Disk::Snapshot(0));
+    world.move_server(1, true);
+    world.crash_server(0, Disk::Nothing);
+    world.part(&[0, 2]);
+    world.restart_server(0, 0);
+    world.run_until(|world| world.servers[2].sync == Sync::Linked(0));
+    world.undo(Fault::Cut);
+    world.run_for(2000);
+    assert_eq!((world.routed_master(), world.checker.tally.promotions), (None, 0));
+}
+
+#[test]
+fn a_peer_without_a_file_does_not_take_an_emptied_masters_history_for_the_groups() {
+    let mut world = world_of(3, 2, None);
+    (0..world.voters).for_each(|process| world.crash_process(process));
+    world.run_for(100);
+    world.carry_out(1, &Order::Fence);
+    world.crash_server(0, Disk::Nothing);
+    world.restart_server(0, 0);
+    world.run_until(|world| world.servers[2].sync == Sync::Linked(0));
+    // They hear the emptied replica first.
+    let frozen = world.freeze(0);
+    for process in 0..world.voters {
+        let disk = &mut world.processes[process].disk;
+        (disk.master_run, disk.histories) = (None, Vec::new());
+        world.start_process(process);
+    }
+    world.run_for(50);
+    world.undo(frozen);
     world.assert_nothing_lost();
 }

@@ -44,7 +44,8 @@ pub fn on_restart(fleet: &mut Fleet, node: NodeKey) {
 }
 
 /// A sync restores what a restart lost, unless it was from a node that had lost it too, or from a
-/// deposed master that an old configuration file still names.
+/// deposed master that an old configuration file still names. That one may be a replica by now,
+/// and lack the last writes.
 pub fn note_sync(fleet: &mut Fleet, key: NodeKey) {
     let (node, lineage) = (&fleet.nodes[key], fleet.nodes.lineage());
     let is_in_vain = |past: &Info| match fleet.master() {
@@ -54,7 +55,18 @@ pub fn note_sync(fleet: &mut Fleet, key: NodeKey) {
         Some(_) => lineage.shared(node.info(), &past.replication_id).is_none(),
         None => false,
     };
-    if node.has_synced() && !node.past().is_some_and(is_in_vain) {
+    if !node.has_synced() {
+        return;
+    }
+    let is_at_the_source = node.is_linked() && fleet.follows_master(node);
+    let is_second_hand = fleet.cx.policy().is_strict()
+        && node.past().is_some()
+        && !fleet.is_master(key)
+        && !is_at_the_source
+        && (node.is_linked() || node.has_synced_second_hand());
+    if is_second_hand {
+        fleet.nodes[key].note_second_hand_sync();
+    } else if !node.past().is_some_and(is_in_vain) {
         fleet.nodes[key].mark_whole();
     }
 }
@@ -83,7 +95,9 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
     }
     let survivor = fleet.replicas().find(|replica| holds_more(fleet, replica, master));
     let absentee = fleet.replicas().find(|replica| is_missed(fleet, replica, master));
-    let may_be_cleared = |absentee: &Node| !absentee.is_down() || awaits_voters(fleet, master);
+    let may_be_cleared = |absentee: &Node| {
+        !(absentee.is_down() || absentee.belonging().is_stranger()) || awaits_voters(fleet, master)
+    };
     if survivor.is_none()
         && (awaits_replicas(fleet, master) || absentee.is_some_and(may_be_cleared))
     {
@@ -164,6 +178,7 @@ fn awaits_replicas(fleet: &Fleet, master: &Node) -> bool {
 fn is_missed(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     let Some(past) = master.past() else { return false };
     let is_unheard = !replica.answered_since(master.placed_at())
+        || replica.belonging().is_stranger()
         || (replica.info().loading && !replica.is_live());
     // The state file keeps neither an offset nor who was attached.
     let is_covered = past.offset > 0
@@ -176,7 +191,6 @@ fn is_missed(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
         && has_leader(fleet)
         && is_unheard
         && !is_covered
-        && !replica.belonging().is_stranger()
         && !fleet.voters.live_reports().any(vouches)
 }
 

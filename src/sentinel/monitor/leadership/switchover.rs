@@ -140,6 +140,13 @@ fn target_or_else(fleet: &mut Fleet, attempt: &mut Attempt) -> Result<NodeKey, S
         attempt.chosen = None;
         return Err(failover::begin_survey(fleet, attempt));
     }
+    // Holding all that the master does is then no proof of holding every write.
+    if !fleet.detector.trusts_master() {
+        return Err(match attempt.is_forced {
+            true => failover::begin_survey(fleet, attempt),
+            false => Step::Abort(TIMED_OUT, "the master has restarted".to_owned()),
+        });
+    }
     let (limit, master) = (catch_up_time(&fleet.cx), &fleet.nodes[attempt.master]);
     let reason = match (attempt.chosen_if_sound(fleet), master.orders().refusal()) {
         (None, _) => "the target was lost".to_owned(),

@@ -23,6 +23,8 @@ pub struct Endpoint {
     commands: Link,
     subscription: Link,
     announcements: Link,
+    /// When that link last opened.
+    announcing_since: Instant,
     /// Since when a valid answer is owed.
     silent_since: Option<Instant>,
     down_since: Option<Instant>,
@@ -55,6 +57,7 @@ impl Endpoint {
             commands: Link::new(commands),
             subscription: Link::new(subscription),
             announcements: Link::new(LinkKind::NodeAnnouncements),
+            announcing_since: now,
             silent_since: Some(now),
 
             down_since: None,
@@ -160,10 +163,19 @@ impl Endpoint {
     }
 
     /// Returns whether it is the link for commands.
-    pub fn on_opened(&mut self, link: LinkId, local: IpAddr, remote: SocketAddr) -> bool {
+    pub fn on_opened(
+        &mut self,
+        now: Instant,
+        link: LinkId,
+        local: IpAddr,
+        remote: SocketAddr,
+    ) -> bool {
         self.link(link).into_iter().for_each(Link::on_opened);
         // Also for a subscription, which may have missed something.
         self.wants_probe = true;
+        if self.announcements.is(link) {
+            self.announcing_since = now;
+        }
         let is_for_commands = self.commands.is(link);
         if is_for_commands {
             (self.local, self.socket) = (Some(local), Some(remote));
@@ -228,6 +240,10 @@ impl Endpoint {
 
     pub fn ask_to_acknowledge(&mut self, cx: &mut Context) {
         self.announcements.send(cx, Request::Acknowledge);
+    }
+
+    pub fn announcing_since(&self) -> Instant {
+        self.announcing_since
     }
 
     pub fn is_ready_for_hello(&self) -> bool {

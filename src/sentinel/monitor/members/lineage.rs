@@ -27,8 +27,8 @@ pub struct Lineage {
     branches: VecDeque<Branch>,
     /// Histories that the group's master is known to have had, the latest first.
     ours: VecDeque<String>,
-    /// The offset at which the latest of them was last seen. 0 if it has not been in this run.
-    reached: u64,
+    /// The offset at which the latest of them was last seen, in this run.
+    reached: Option<u64>,
 }
 
 impl Lineage {
@@ -85,7 +85,7 @@ impl Lineage {
     /// Whether nothing shows that the node's data goes on from the group's. Its descent may be
     /// hidden, but offsets only grow along a lineage.
     pub fn is_astray(&self, info: &Info) -> bool {
-        self.has_ours() && !self.is_ours(info) && !(1..=info.offset).contains(&self.reached)
+        self.has_ours() && !self.is_ours(info) && self.reached.is_none_or(|at| info.offset < at)
     }
 
     pub fn is_void(&self, history: &str) -> bool {
@@ -100,7 +100,7 @@ impl Lineage {
     }
 
     pub(super) fn note_reached(&mut self, offset: u64) {
-        self.reached = offset;
+        self.reached = Some(offset);
     }
 
     /// Returns whether it is new.
@@ -147,6 +147,15 @@ impl Lineage {
             history = &branch.parent;
         }
         None
+    }
+
+    /// Whether the node is in `history`, or in one that it descends from.
+    pub fn leads_to<'a>(&'a self, info: &Info, history: &'a str) -> bool {
+        let parent_of = |id: &&'a str| {
+            self.branches.iter().find(|branch| branch.id == **id).map(|branch| &*branch.parent)
+        };
+        let line = std::iter::successors(Some(history), parent_of);
+        line.take(self.branches.len() + 1).any(|id| id == info.replication_id)
     }
 
     pub fn descends(&self, info: &Info, history: &str) -> bool {

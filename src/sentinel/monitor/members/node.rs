@@ -54,6 +54,8 @@ pub struct Node {
     /// We first found it as a master with a parent history. It may have been promoted, or have
     /// restarted from a snapshot.
     is_presumed_whole: bool,
+    /// Since it restarted, it has been seen to sync from a node other than the master.
+    has_synced_second_hand: bool,
     /// Kept here because a master does not tell it.
     priority: u32,
     /// When its role, or whom it follows, last changed.
@@ -81,6 +83,7 @@ impl Node {
             past: None,
             memory: Memory::Whole,
             is_presumed_whole: false,
+            has_synced_second_hand: false,
             priority: Upstream::default().priority,
             placed_at: now,
             stalled_since: None,
@@ -169,6 +172,14 @@ impl Node {
 
     pub fn is_presumed_whole(&self) -> bool {
         self.is_presumed_whole
+    }
+
+    pub fn has_synced_second_hand(&self) -> bool {
+        self.has_synced_second_hand
+    }
+
+    pub fn note_second_hand_sync(&mut self) {
+        self.has_synced_second_hand = true;
     }
 
     pub fn priority(&self) -> u32 {
@@ -403,7 +414,8 @@ impl Node {
 
     /// It has synced, or has been found to lack nothing that another node holds.
     pub fn mark_whole(&mut self) {
-        (self.memory, self.past, self.is_presumed_whole) = (Memory::Whole, None, false);
+        (self.memory, self.past) = (Memory::Whole, None);
+        (self.is_presumed_whole, self.has_synced_second_hand) = (false, false);
     }
 
     pub(super) fn on_master_offset(&mut self, offset: u64, asked_at: Instant) {
