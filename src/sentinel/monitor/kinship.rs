@@ -79,12 +79,10 @@ fn judge(fleet: &Fleet, node: &Node) -> Kinship {
         }
         Some(_) => if_it_stays_so,
         None if is_set_up_otherwise => Kinship::Stranger,
-        None if node.belonging().was_master() && info.keys == 0 => Kinship::Kin,
         // An append-only file keeps no history, so a former master that returns from one shows
         // none. Left alone, it would stay a second master.
         None if node.belonging().was_master()
-            && info.previous_history.is_none()
-            && node.belonging().config_file().is_none_or(|path| path == info.config_file) =>
+            && (info.keys == 0 || info.previous_history.is_none()) =>
         {
             Kinship::Kin
         }

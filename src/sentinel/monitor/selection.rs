@@ -257,24 +257,21 @@ impl<'a> Field<'a> {
     /// descent may not show, but offsets only grow along a lineage.
     fn beyond(&self, best: Option<Witness>) -> Option<Witness<'a>> {
         let reached = best?.node.info().offset;
-        let is_beyond = |&Witness { node, held, .. }: &Witness| {
-            let info = node.info();
+        let is_beyond = |witness: &Witness| {
+            let (node, info) = (witness.node, witness.node.info());
             let is_newer =
-                held.is_none() || self.fleet.nodes.lineage().descends(info, self.history);
-            // A deposed master goes further too, with writes that nobody confirmed.
-            let was_replica = node.has_synced()
-                || (!info.is_master() && node.past().is_some_and(|past| !past.is_master()));
-            was_replica && is_newer && info.keys > 0 && info.offset > reached
+                witness.held.is_none() || self.fleet.nodes.lineage().descends(info, self.history);
+            let was_replica = node.past().is_some_and(|past| !past.is_master());
+            let came_back_with = info.previous_history.as_ref().map(|(_, offset)| *offset);
+            // A deposed master goes further too, with writes that nobody confirmed. So may one
+            // that has restarted as a master, since then.
+            let offset = match self.is_master(witness) || (was_replica && info.is_master()) {
+                true => came_back_with,
+                false => Some(info.offset).filter(|_| node.has_synced() || was_replica),
+            };
+            is_newer && info.keys > 0 && offset > Some(reached)
         };
-        // The master, if it has restarted twice. Only what it came back with counts.
-        let is_back_with_more = |witness: &Witness| {
-            let branch = witness.node.info().previous_history.as_ref();
-            self.is_master(witness)
-                && witness.held.is_none()
-                && branch.is_some_and(|(_, offset)| *offset > reached)
-        };
-        let master = self.witnesses.iter().copied().filter(is_back_with_more);
-        self.replicas().filter(is_beyond).chain(master).max_by_key(|it| it.node.info().offset)
+        self.witnesses.iter().copied().filter(is_beyond).max_by_key(|it| it.node.info().offset)
     }
 
     /// An acknowledged write is on `ack-replicas` of the replicas. If fewer than that are left

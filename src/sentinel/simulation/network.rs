@@ -148,6 +148,13 @@ impl World {
         }
     }
 
+    /// Holds up what is on its way back.
+    pub fn delay_replies(&mut self, connection: usize, time: Millis) {
+        let at = self.now + time;
+        self.connections[connection].events.iter_mut().for_each(|(due, _)| *due = at);
+        self.schedule(at, Task::Backward(connection));
+    }
+
     /// After any change, whatever was held up gets another try.
     pub fn retry_all(&mut self) {
         let connections = &self.connections;

@@ -124,12 +124,20 @@ impl World {
             (0, None, true, false);
         let (forgot_role, is_from_disk) = (replica.forgot_role, replica.is_from_disk);
         let master = &self.servers[master];
-        let is_back_from_its_log =
-            master.is_from_disk && master.is_append_only && master.previous.is_none();
+        if master.is_from_disk && master.is_append_only && master.previous.is_none() {
+            let own = dropped.iter().filter(|_| is_from_disk);
+            let others = self.servers.iter().filter(|it| it.is_from_disk).flat_map(|it| &it.data);
+            let is_in_memory =
+                |write| self.servers.iter().any(|it| !it.is_from_disk && it.holds(write));
+            for &write in
+                own.chain(others).filter(|&&write| !is_in_memory(write) && !master.holds(write))
+            {
+                self.checker.excuse(write, Excuse::SnapshotGaveWayToALog);
+            }
+        }
         let excuse = match master.is_unnoticed || master.is_stranger {
             _ if forgot_role => Excuse::RewriteFailed,
             true => Excuse::SyncedBeforeAnyPeerCame,
-            false if is_from_disk && is_back_from_its_log => Excuse::SnapshotGaveWayToALog,
             false => return,
         };
         for write in dropped.into_iter().filter(|&write| !has_proof(&self.servers, write)) {

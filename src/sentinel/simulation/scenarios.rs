@@ -7,7 +7,8 @@ use super::faults::Fault;
 use super::server::{Disk, HOST, Role, Sync, home_port};
 use super::world::{Millis, Plan, World, plain_policy};
 use crate::net::Address;
-use crate::sentinel::monitor::{Handover, Manner, Order, Sabotage, Ticket};
+use crate::sentinel::hello::Hello;
+use crate::sentinel::monitor::{Event, Handover, LinkKind, Manner, Order, Sabotage, Ticket};
 
 /// Three voters, `ack-replicas = 1` and no lease.
 fn world(sabotage: Option<Sabotage>) -> World {
@@ -68,6 +69,11 @@ impl World {
             self.restart_server(server, 0);
             self.run_for(400);
         }
+    }
+
+    fn write_past_the_proxies(&mut self, server: usize) {
+        self.writes += 1;
+        self.servers[server].data.push(self.writes);
     }
 
     fn assert_nothing_lost(self) {
@@ -541,4 +547,141 @@ fn a_peer_without_a_file_does_not_take_an_emptied_masters_history_for_the_groups
     world.run_for(50);
     world.undo(frozen);
     world.assert_nothing_lost();
+}
+
+#[test]
+fn a_hello_does_not_overtake_the_news_that_a_node_has_gone() {
+    // One of these is shortly before a hello is due.
+    for time in (1400..2200).step_by(100) {
+        let mut world = world(None);
+        world.run_for(time);
+        world.crash_server(2, Disk::Nothing);
+        world.move_server(2, true);
+        for connection in world.live_connections.clone() {
+            let pipe = &world.connections[connection];
+            if pipe.target == 2 && pipe.kind == LinkKind::NodeCommands {
+                world.delay_replies(connection, 380);
+            }
+        }
+        world.run_for(1000);
+        assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+    }
+}
+
+#[test]
+fn a_replica_that_is_still_catching_up_after_a_restart_is_no_witness() {
+    let mut world = world_of(2, 1, None);
+    world.crash_server(1, Disk::Snapshot(15));
+    world.restart_server(1, 0);
+    world.run_until(|world| world.servers[1].has_synced);
+    world.crash_server(0, Disk::Snapshot(0));
+    world.run_for(2000);
+    assert_eq!(world.checker.tally.promotions, 0, "only the master holds every write");
+    world.restart_server(0, 0);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_master_with_less_goes_before_a_replica_that_never_joined_its_history() {
+    let mut world = world(None);
+    world.servers[2].priority = 9;
+    world.carry_out(0, &Order::PauseWrites(Duration::from_secs(1)));
+    world.run_for(200);
+    world.crash_server(0, Disk::Snapshot(0));
+    world.run_until(|world| world.servers[1].role == Role::Master);
+    world.part(&[2]);
+    world.restart_server(0, 0);
+    world.run_for(1500);
+    world.crash_server(1, Disk::Snapshot(15));
+    let kept = world.servers[1].data.clone();
+    assert!(kept.len() > world.servers[2].data.len());
+    world.restart_server(1, 0);
+    world.run_until(|world| world.servers[1].role != Role::Master);
+    world.crash_server(0, Disk::Nothing);
+    world.restart_server(0, 0);
+    world.undo(Fault::Cut);
+    world.run_until(|world| world.routed_master().is_some());
+    assert!(world.servers[world.routed_master().unwrap()].data.starts_with(&kept));
+}
+
+#[test]
+fn a_peer_that_was_stopped_knows_a_stranger_at_its_masters_address_by_its_file() {
+    let mut world = world(None);
+    world.crash_process(2);
+    world.crash_server(0, Disk::Nothing);
+    world.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+    world.run_for(200);
+    world.move_server(0, true);
+    world.part(&[0, 1].map(|process| world.process_host(process)));
+    world.start_process(2);
+    world.run_for(3000);
+    assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+}
+
+#[test]
+fn a_newer_epoch_for_the_same_master_does_not_hide_its_restart() {
+    let mut world = world(None);
+    world.carry_out(1, &Order::Fence);
+    world.crash_server(0, Disk::Snapshot(10));
+    world.part(&[0, 2]);
+    world.restart_server(0, 0);
+    world.run_until(|world| world.servers[2].sync == Sync::Linked(0));
+    world.run_for(500);
+    // From a leader that heard the master just before it crashed.
+    let hello = Hello {
+        address: Address::new(HOST, home_port(world.process_host(0))),
+        id: world.processes[0].id,
+        current_epoch: 9,
+        master_name: world.policy.name.clone(),
+        master: Address::new(HOST, home_port(0)),
+        config_epoch: 9,
+    };
+    (1..world.voters).for_each(|process| world.deliver(process, Event::Hello(hello.clone())));
+    world.run_for(100);
+    world.undo(Fault::Cut);
+    world.run_for(1000);
+    assert_eq!(world.routed_master(), Some(1));
+    world.finish().unwrap();
+}
+
+#[test]
+fn a_deposed_masters_unconfirmed_writes_do_not_discredit_a_successor_that_restarted() {
+    let mut world = world(None);
+    world.servers[2].priority = 9;
+    let straggler = world.process_host(2);
+    world.part_with_one_ahead(&[0]);
+    // It learns of the new master, but last saw it as a replica.
+    world.run_for(350);
+    world.cuts[straggler] |= 0b110;
+    (0..200).for_each(|_| world.write_past_the_proxies(0));
+    world.run_until(|world| world.routed_master() == Some(1));
+    world.run_for(300);
+    world.crash_server(1, Disk::Snapshot(0));
+    world.restart_server(1, 0);
+    world.run_for(300);
+    world.undo(Fault::Cut);
+    world.run_for(1000);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_replica_that_restarted_twice_as_a_master_goes_before_one_that_is_behind() {
+    let mut world = world(None);
+    let frozen = world.freeze(2);
+    world.run_for(300);
+    world.crash_server(0, Disk::Nothing);
+    world.undo(frozen);
+    world.part(&[1]);
+    world.servers[1].configured = Role::Master;
+    world.restart_twice(1);
+    let kept = world.servers[1].data.clone();
+    world.undo(Fault::Cut);
+    // An operator vouches for it.
+    world.run_for(200);
+    world.carry_out(1, &Order::Fence);
+    world.run_for(200);
+    world.carry_out(1, &Order::Promote);
+    world.restart_server(0, 0);
+    world.run_until(|world| world.routed_master().is_some());
+    assert!(world.servers[world.routed_master().unwrap()].data.starts_with(&kept));
 }

@@ -40,6 +40,9 @@ pub fn on_restart(fleet: &mut Fleet, node: NodeKey) {
         fleet.detector.standing = Standing::Untried;
         fleet.detector.expect_replicas(&fleet.cx);
         probing::probe_all_now(fleet);
+    } else if fleet.cx.policy().is_strict() && fleet.nodes[node].info().is_master() {
+        // It is back in an old role, and its old replicas may sync from it.
+        fleet.nodes.void_history_of(node);
     }
 }
 
@@ -56,6 +59,15 @@ pub fn note_sync(fleet: &mut Fleet, key: NodeKey) {
         None => false,
     };
     if !node.has_synced() {
+        return;
+    }
+    // After a partial sync it is linked before it has got back what it lost.
+    let is_catching_up = |past: &Info| {
+        past.upstream.is_some()
+            && past.replication_id == node.info().replication_id
+            && past.offset > node.info().offset
+    };
+    if fleet.cx.policy().is_strict() && node.past().is_some_and(is_catching_up) {
         return;
     }
     let is_at_the_source = node.is_linked() && fleet.follows_master(node);
@@ -238,6 +250,8 @@ fn holds_more(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     // What we last read from the replica may be older than what it holds.
     let is_current = replica.answered_since(master.placed_at());
     let held = if is_current { held } else { held.max(past.offset) };
+    // We never saw where it took over, and its predecessor went on with unconfirmed writes.
+    let held = if past.is_master() || replica.has_synced() { held } else { held.min(past.offset) };
     proven(fleet, master, past) < Some(held)
         && (is_strict || (!replica.is_down() && replica.info().keys.max(past.keys) > 0))
         && (could_take_over(fleet, replica, master) || !seems_whole(past, master.info(), is_strict))

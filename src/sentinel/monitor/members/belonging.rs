@@ -32,9 +32,7 @@ enum ConfigFile {
     Unknown,
     /// The state file names the node as a master, but has no path for it.
     Unrecorded,
-    /// From the state file. It may have been moved while everything was stopped.
-    Recalled(String),
-    Seen(String),
+    Known(String),
 }
 
 #[derive(Debug, Default)]
@@ -105,7 +103,7 @@ impl Belonging {
     }
 
     pub fn has_another_config_file(&self, info: &Info) -> bool {
-        matches!(&self.config_file, ConfigFile::Seen(path) if *path != info.config_file)
+        matches!(&self.config_file, ConfigFile::Known(path) if *path != info.config_file)
     }
 
     pub fn may_have_its_config_file(&self, info: &Info) -> bool {
@@ -115,14 +113,14 @@ impl Belonging {
 
     pub fn config_file(&self) -> Option<&str> {
         match &self.config_file {
-            ConfigFile::Recalled(path) | ConfigFile::Seen(path) => Some(path),
+            ConfigFile::Known(path) => Some(path),
             ConfigFile::Unknown | ConfigFile::Unrecorded => None,
         }
     }
 
     pub(super) fn recall_config_file(&mut self, path: Option<&str>) {
         self.config_file =
-            path.map_or(ConfigFile::Unrecorded, |path| ConfigFile::Recalled(path.to_owned()));
+            path.map_or(ConfigFile::Unrecorded, |path| ConfigFile::Known(path.to_owned()));
     }
 
     /// `info` is the present run's, if it has answered.
@@ -130,7 +128,7 @@ impl Belonging {
         debug_assert!(self.kinship != Kinship::Kin || kinship == Kinship::Kin, "a run stays ours");
         self.kinship = kinship;
         if let Some(info) = info.filter(|_| kinship == Kinship::Kin) {
-            self.config_file = ConfigFile::Seen(info.config_file.clone());
+            self.config_file = ConfigFile::Known(info.config_file.clone());
         }
     }
 

@@ -427,7 +427,7 @@ impl Node {
         }
     }
 
-    pub(super) fn become_master(&mut self) {
+    pub(super) fn become_master(&mut self, was_already: bool) {
         (self.is_deposed, self.past) = (false, None);
         if let Some(recalled) = &mut self.recalled {
             // The group has gone on without us.
@@ -436,9 +436,10 @@ impl Node {
         self.belonging.note_mastership();
         if self.is_live() {
             self.set_kinship(Kinship::Kin);
-        } else {
+        } else if !was_already {
             self.belonging.on_new_run();
-            // What it was when we last saw it says nothing about what has been elected since.
+            // What it was when we last saw it says nothing about what has been elected since. A
+            // master that only gets a newer epoch keeps its run, so that a restart still shows.
             (self.info, self.info_at) = (Box::default(), None);
         }
     }

@@ -177,7 +177,7 @@ impl Nodes {
 
     pub fn on_new_master(&mut self, now: Instant, old: Option<NodeKey>, new: NodeKey) {
         self[new].belonging_mut().admit();
-        self[new].become_master();
+        self[new].become_master(old == Some(new));
         if let Some(old) = old.filter(|&old| old != new) {
             self.iter_mut().for_each(|node| node.on_switch(now, old, new));
         }
