@@ -1,0 +1,102 @@
+//! Who is taken for a member, and who is left alone.
+
+use super::*;
+
+impl World {
+    /// Server 0 is replaced, and stays away until the peers have restarted and know none of its
+    /// histories.
+    fn forget_the_first_master(&mut self) {
+        self.crash_server(0, Disk::Snapshot(0));
+        self.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+        self.run_for(500);
+        // As after many failovers.
+        self.servers[0].history = self.unique();
+        for process in 0..self.voters {
+            self.crash_process(process);
+            self.start_process(process);
+        }
+        self.run_for(500);
+    }
+}
+
+#[test]
+fn a_former_master_is_taken_back_however_old_its_snapshot() {
+    let mut world = world(None);
+    world.forget_the_first_master();
+    world.restart_server(0, 0);
+    world.run_until(|world| world.servers[0].has_synced);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_former_master_that_restarted_twice_out_of_sight_is_taken_back() {
+    let mut world = world(None);
+    world.part(&[0]);
+    world.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+    world.restart_twice(0);
+    world.undo(Fault::Cut);
+    world.run_until(|world| world.servers[0].has_synced);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_stranger_at_a_former_masters_address_is_known_by_its_file_after_the_peers_restart() {
+    let mut world = world(None);
+    world.forget_the_first_master();
+    world.move_server(0, true);
+    world.run_for(6000);
+    assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+}
+
+#[test]
+fn an_epoch_does_not_vouch_for_a_server_that_was_started_from_another_file() {
+    let mut world = world(None);
+    let straggler = world.process_host(2);
+    world.cuts[straggler] = 1 << 1;
+    world.servers[2].priority = 9;
+    world.run_for(600);
+    world.crash_server(0, Disk::Nothing);
+    world.run_until(|world| world.routed_master() == Some(1));
+    world.run_for(100);
+
+    (0..2).for_each(|process| world.crash_process(process));
+    world.carry_out(2, &Order::Fence);
+    world.crash_server(1, Disk::Snapshot(0));
+    world.move_server(1, true);
+    world.undo(Fault::Cut);
+    world.run_for(4000);
+    assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+}
+
+#[test]
+fn a_hello_does_not_overtake_the_news_that_a_node_has_gone() {
+    // One of these is shortly before a hello is due.
+    for time in (1400..2200).step_by(100) {
+        let mut world = world(None);
+        world.run_for(time);
+        world.crash_server(2, Disk::Nothing);
+        world.move_server(2, true);
+        for connection in world.live_connections.clone() {
+            let pipe = &world.connections[connection];
+            if pipe.target == 2 && pipe.kind == LinkKind::NodeCommands {
+                world.delay_replies(connection, 380);
+            }
+        }
+        world.run_for(1000);
+        assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+    }
+}
+
+#[test]
+fn a_peer_that_was_stopped_knows_a_stranger_at_its_masters_address_by_its_file() {
+    let mut world = world(None);
+    world.crash_process(2);
+    world.crash_server(0, Disk::Nothing);
+    world.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+    world.run_for(200);
+    world.move_server(0, true);
+    world.part(&[0, 1].map(|process| world.process_host(process)));
+    world.start_process(2);
+    world.run_for(3000);
+    assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+}
