@@ -67,13 +67,14 @@ pub fn note_sync(fleet: &mut Fleet, key: NodeKey) {
             && past.replication_id == node.info().replication_id
             && past.offset > node.info().offset
     };
-    if fleet.cx.policy().is_strict() && node.past().is_some_and(is_catching_up) {
+    // A master that is back as a replica has nobody to get its last writes from.
+    let is_incomplete = |past: &Info| fleet.is_master(key) || is_catching_up(past);
+    if fleet.cx.policy().is_strict() && node.past().is_some_and(is_incomplete) {
         return;
     }
     let is_at_the_source = node.is_linked() && fleet.follows_master(node);
     let is_second_hand = fleet.cx.policy().is_strict()
         && node.past().is_some()
-        && !fleet.is_master(key)
         && !is_at_the_source
         && (node.is_linked() || node.has_synced_second_hand());
     if is_second_hand {

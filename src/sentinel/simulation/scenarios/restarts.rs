@@ -163,3 +163,21 @@ fn a_deposed_masters_unconfirmed_writes_do_not_discredit_a_successor_that_restar
     world.run_for(1000);
     world.assert_nothing_lost();
 }
+
+#[test]
+fn a_master_that_comes_back_as_a_replica_and_syncs_is_not_whole_again() {
+    let mut world = world(None);
+    let frozen = world.freeze(1);
+    world.run_for(200);
+    world.servers[0].configured = Role::Replica(home_port(1));
+    world.servers[1].configured = Role::Master;
+    world.crash_server(0, Disk::Nothing);
+    world.undo(frozen);
+    world.part(&[0, 1]);
+    world.crash_server(1, Disk::Snapshot(0));
+    world.restart_server(1, 0);
+    world.restart_server(0, 0);
+    world.run_until(|world| world.servers[0].has_synced);
+    world.undo(Fault::Cut);
+    world.assert_nothing_lost();
+}
