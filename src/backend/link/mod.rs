@@ -208,11 +208,11 @@ impl<T> Link<T> {
         self.ledger.is_empty() && self.acknowledgements.is_settled()
     }
 
-    /// The same, but for a trailer, which a pause of writes can hold up.
+    /// Whether all that awaits a reply is a trailer, which a pause of writes can hold up.
     #[inline]
-    pub fn has_answered_borrower(&self) -> bool {
-        let is_trailer = |owner: &Owner<T>| matches!(owner, Owner::Internal(Internal::Trailer));
-        self.ledger.entries().all(|entry| is_trailer(&entry.owner))
+    pub fn owes_only_trailer(&self) -> bool {
+        let mut owners = self.ledger.entries().map(|entry| &entry.owner);
+        matches!((owners.next(), owners.next()), (Some(Owner::Internal(Internal::Trailer)), None))
             && self.acknowledgements.is_settled()
     }
 

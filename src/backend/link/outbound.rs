@@ -107,6 +107,7 @@ impl<'a, T> Outbound<'a, T> {
     /// Goes behind a write that blocks.
     pub fn issue_trailer(&mut self) {
         let Link { ledger, rights, trailer, .. } = self.link;
+        debug_assert!(trailer.is_none(), "one write at a time blocks on a link");
         let is_allowed = rights.receipts.get() != Right::Denied;
         *trailer = is_allowed.then(|| self.receipts.issue_trailer()).flatten();
         if let Some(trailer) = trailer {

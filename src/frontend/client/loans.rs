@@ -52,11 +52,10 @@ impl Loans {
     }
 
     pub fn return_unused(&mut self, backend: &mut Backend<Ticket>) {
+        let is_done = |link: &Link<Ticket>| link.is_quiet() || link.owes_only_trailer();
         let mut index = 0;
         while let Some(loan) = self.0.get(index) {
-            if !loan.is_claimed()
-                && backend.link(loan.link()).is_none_or(Link::has_answered_borrower)
-            {
+            if !loan.is_claimed() && backend.link(loan.link()).is_none_or(is_done) {
                 backend.links().give_back(self.0.swap_remove(index));
             } else {
                 index += 1;

@@ -54,10 +54,10 @@ fn a_pop_that_times_out_in_a_pause_holds_up_no_later_read() {
     wait_until("receipts to be published", || {
         plain.call("SET warm up") == "OK" && fleet.master().calls("publish") > 0
     });
-    [&mut plain, &mut tracking].into_iter().for_each(|client| client.send("BLPOP jobs 4"));
+    plain.send_all(["BLPOP jobs 4", "XREAD BLOCK 1 STREAMS events 0"]);
+    tracking.send("BLPOP jobs 4");
     wait_blocked(fleet.master(), 2);
     fleet.master().call("CLIENT PAUSE 600000 WRITE");
-    assert!(plain.receive().is_null() && tracking.receive().is_null());
-    assert!(plain.call("XREAD BLOCK 1 STREAMS events 0").is_null());
+    assert!([plain.receive(), plain.receive(), tracking.receive()].iter().all(Value::is_null));
     assert_eq!(tracking.call("GET warm"), "up");
 }

@@ -26,7 +26,12 @@ impl<'a> LinkPort<'a> {
 
     /// The link to `node` that carries the client's own requests under `pool`.
     pub fn private(&mut self, pool: PoolId, node: NodeId, since: Instant) -> Result<LinkId, Stall> {
-        match self.core.loans.find(&self.cx.backend, pool, node) {
+        let mut found = self.core.loans.find(&self.cx.backend, pool, node);
+        if found.and_then(|link| self.get(link)).is_some_and(Link::owes_only_trailer) {
+            self.core.loans.return_unused(&mut self.cx.backend);
+            found = self.core.loans.find(&self.cx.backend, pool, node);
+        }
+        match found {
             Some(link) => Ok(link),
             None => self.borrow(pool, node, false, since).map(|loan| self.core.loans.add(loan)),
         }
