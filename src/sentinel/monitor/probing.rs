@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::context::Context;
 use super::fleet::Fleet;
-use super::members::{Endpoint, Kinship, NodeKey, VoterKey};
+use super::members::{Endpoint, Kinship, Node, NodeKey, Source, VoterKey};
 use super::messages::Request;
 use super::policy::{HELLO_PERIOD, millis};
 use super::{discovery, lease, mastership};
@@ -191,8 +191,19 @@ fn probe_node(fleet: &mut Fleet, key: NodeKey, is_round: bool) {
     }
 }
 
+/// A seed is only a way in, and the master's replicas can tell what the fleet knows it by.
+fn awaits_real_address(fleet: &Fleet, master: &Node) -> bool {
+    let are_unheard =
+        !master.info().replicas.is_empty() && fleet.replicas().all(|node| node.info_at().is_none());
+    master.source() == Source::Seed
+        && (are_unheard || fleet.nodes.iter().any(|node| !node.endpoint().was_tried()))
+}
+
 fn hello_for(fleet: &Fleet, endpoint: &Endpoint) -> Option<Hello> {
     let master = fleet.durable.master().filter(|_| endpoint.is_ready_for_hello())?;
+    if awaits_real_address(fleet, &fleet.nodes[master]) {
+        return None;
+    }
     Some(Hello {
         address: own_address(fleet, Some(endpoint))?,
         id: fleet.cx.identity().id,

@@ -1,6 +1,7 @@
 //! Who is taken for a member, and who is left alone.
 
 use super::*;
+use crate::sentinel::simulation::network::FIRST_ALIAS;
 
 impl World {
     /// Server 0 is replaced, and stays away until the peers have restarted and know none of its
@@ -99,4 +100,20 @@ fn a_peer_that_was_stopped_knows_a_stranger_at_its_masters_address_by_its_file()
     world.start_process(2);
     world.run_for(3000);
     assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+}
+
+#[test]
+fn a_seed_is_not_announced_while_the_masters_real_address_is_being_tried() {
+    for cut_for in (2600..3400).step_by(100) {
+        let mut world = world(None);
+        (0..world.voters).for_each(|process| world.crash_process(process));
+        world.policy.nodes = vec![Address::new(HOST, FIRST_ALIAS)];
+        world.processes[2].disk = Default::default();
+        world.part(&[1, 2]);
+        world.start_process(2);
+        world.run_for(cut_for);
+        world.undo(Fault::Cut);
+        world.run_for(500);
+        assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+    }
 }
