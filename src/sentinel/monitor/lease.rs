@@ -130,7 +130,10 @@ pub fn replicas_confirmed_at(fleet: &Fleet, master: &Node) -> Option<Instant> {
             || (node.info_at().is_some()
                 && !node.belonging().has_left()
                 && (!node.is_live() || is_related()));
-        if counts && node.priority() > 0 && !node.belonging().is_stranger() {
+        if counts && node.belonging().is_stranger() {
+            // Since it last answered, it may have shown the others that it is ours.
+            oldest = oldest.min(node.info_at()?);
+        } else if counts && node.priority() > 0 {
             let confirmed_at = node.info_at().filter(|_| fleet.follows_master(node))?;
             let stalled_since = node.stalled_since().filter(|_| is_doubted);
             oldest = oldest.min(confirmed_at).min(stalled_since.unwrap_or(confirmed_at));

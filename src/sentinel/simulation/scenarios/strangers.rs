@@ -117,3 +117,17 @@ fn a_seed_is_not_announced_while_the_masters_real_address_is_being_tried() {
         assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
     }
 }
+
+#[test]
+fn a_stranger_that_is_out_of_reach_renews_no_lease() {
+    let plan = Plan { servers: 2, voters: 3, observers: 0, policy: plain_policy(0) };
+    let mut world = World::new(plan, fastrand::Rng::with_seed(1), false).start();
+    world.run_for(200);
+    world.crash_server(1, Disk::Nothing);
+    world.move_server(1, true);
+    world.run_for(500);
+    assert_eq!(world.routed_master(), Some(0));
+    world.part(&[0, world.process_host(0)]);
+    world.run_for(1000);
+    assert_eq!(world.routed_master(), None);
+}
