@@ -181,6 +181,7 @@ fn report(asked: Option<&Lookup>, frames: &[Frame]) -> Option<Report> {
         config_epoch: parse_epoch(field(record, "config-epoch")?)?,
         is_forced: field(record, "forced").is_some(),
         trusts_run: field(record, "trusted").is_some(),
+        disowns_run: field(record, "stranger").is_some(),
         sees_down: is_current && (is_flagged || opinion.is_some_and(|(sees_down, _)| sees_down)),
         silence: Duration::from_millis(silence.unwrap_or(0)),
         activity: match field(record, "failover-state") {

@@ -4,7 +4,7 @@
 //! a hello, or is listened to. Once it has, it stays ours for as long as it runs.
 
 use super::fleet::Fleet;
-use super::members::{Kinship, Node, NodeKey};
+use super::members::{Kinship, Node, NodeKey, Voter};
 use super::policy::HELLO_WAIT;
 use crate::report::Trouble;
 use crate::sentinel::hello::Hello;
@@ -67,8 +67,10 @@ fn judge(fleet: &Fleet, node: &Node) -> Kinship {
     let is_set_up_otherwise = has_other_replicas || has_other_origin;
     if fleet.is_master(node.key()) {
         // The epoch vouches for the first run that we see, unless we knew the node by another
-        // file. `detector` judges a later one's data.
-        let is_replaced = has_other_origin || (node.past().is_some() && has_other_replicas);
+        // file, or a peer knows better. `detector` judges a later one's data.
+        let is_replaced = has_other_origin
+            || (node.past().is_some() && has_other_replicas)
+            || is_disowned(fleet, node);
         return if is_replaced { Kinship::Stranger } else { Kinship::Kin };
     }
     let is_promoted_at_zero = node.is_member() && matches!(info.previous_history, Some((_, 0)));
@@ -97,6 +99,17 @@ fn judge(fleet: &Fleet, node: &Node) -> Kinship {
         None if info.keys > 0 => Kinship::Stranger,
         None => if_it_stays_so,
     }
+}
+
+/// Whether we saw no earlier run there, and the peers that know this one find it to be a stranger.
+pub fn is_disowned(fleet: &Fleet, node: &Node) -> bool {
+    let reports = || {
+        let all = fleet.voters.iter().filter_map(Voter::report);
+        all.filter(|report| report.run_id == node.info().run_id)
+    };
+    node.past().is_none()
+        && reports().any(|report| report.disowns_run)
+        && !reports().any(|report| report.trusts_run)
 }
 
 fn follows_one_of_ours(fleet: &Fleet, node: &Node) -> bool {

@@ -258,6 +258,8 @@ pub struct Report {
     pub is_forced: bool,
     /// It has compared that process with the replicas, and found nothing missing.
     pub trusts_run: bool,
+    /// It has found that process to be of another group.
+    pub disowns_run: bool,
     pub sees_down: bool,
     /// For how long it has been waiting for the master to answer.
     pub silence: Duration,

@@ -106,5 +106,8 @@ fn advice_on_seeds(fleet: &Fleet, node: &Node) -> &'static str {
 
 fn describe_majority(fleet: &Fleet) -> String {
     let (voters, needed) = (fleet.electorate(), fleet.votes_needed());
-    format!("{voters} voters remain, and a failover needs {needed} votes")
+    match voters {
+        1 => "one voter remains, and decides alone".to_owned(),
+        _ => format!("{voters} voters remain, and a failover needs {needed} votes"),
+    }
 }

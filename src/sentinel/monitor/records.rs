@@ -47,6 +47,7 @@ pub fn report(fleet: &Fleet, activity: Activity, now: Instant) -> Option<Report>
         config_epoch: fleet.durable.config_epoch(),
         is_forced: fleet.durable.authority() == Authority::Force,
         trusts_run: fleet.detector.trusts_master(),
+        disowns_run: master.belonging().is_stranger(),
         sees_down: fleet.detector.sees_master_down(),
         silence: silent_since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since)),
         activity,
@@ -114,6 +115,9 @@ pub fn master(fleet: &Fleet, activity: Activity, now: Instant) -> Option<Record>
     record.extend(vote(fleet.durable.recorded_vote()));
     if detector.trusts_master() {
         record.push(("trusted", "1".to_owned()));
+    }
+    if master.belonging().is_stranger() {
+        record.push(("stranger", "1".to_owned()));
     }
     if fleet.durable.authority() == Authority::Force {
         record.push(("forced", "1".to_owned()));

@@ -49,8 +49,8 @@ impl Obstacle {
                 "attach a replica with a `replica-priority` above 0, and let it sync"
             }
             Self::TooFewWitnesses { .. } => {
-                "bring the missing replicas back, or remove those that are gone for good with \
-                 `proxy forget`"
+                "bring the master or the missing replicas back, or remove those that are gone for \
+                 good with `proxy forget`"
             }
             Self::OnlyCopyBarred(..) => "change that, or let another replica catch up",
         };

@@ -124,7 +124,7 @@ impl World {
     }
 
     /// It returns under a new id. More than one such loss could be a majority's.
-    fn lose_state_file(&mut self, index: usize) {
+    pub fn lose_state_file(&mut self, index: usize) {
         self.trace(format_args!("process {index} loses its state file"));
         self.may_lose_a_file = false;
         self.checker.on_file_lost(self.processes[index].disk.voted_epoch);

@@ -27,6 +27,7 @@ use std::time::{Duration, Instant};
 use super::Standing;
 use crate::resp::{Info, UpstreamLink};
 use crate::sentinel::monitor::fleet::Fleet;
+use crate::sentinel::monitor::kinship::{self, is_disowned};
 use crate::sentinel::monitor::members::{Kinship, Memory, Node, NodeKey, Voter};
 use crate::sentinel::monitor::messages::{Order, Report, VoterKind};
 use crate::sentinel::monitor::{events, probing, selection};
@@ -106,6 +107,9 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
     if is_settled || !fleet.startup.is_over() || !is_heard || master.info().loading {
         return;
     }
+    if master.belonging().kinship() == Kinship::Unproven && is_disowned(fleet, master) {
+        return kinship::review(fleet, key);
+    }
     let survivor = fleet.replicas().find(|replica| holds_more(fleet, replica, master));
     let absentee = fleet.replicas().find(|replica| is_missed(fleet, replica, master));
     let may_be_cleared = |absentee: &Node| {
@@ -120,6 +124,9 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
         (Some(survivor), _) => Some(format!(" without data that {} holds", survivor.address())),
         (_, Some(absentee)) => {
             Some(format!(", and {}, which may hold more, does not answer", absentee.address()))
+        }
+        _ if master.belonging().is_stranger() && is_disowned(fleet, master) => {
+            Some(", and another peer finds it to be a stranger".to_owned())
         }
         (None, None) => None,
     };

@@ -103,6 +103,24 @@ fn a_peer_that_was_stopped_knows_a_stranger_at_its_masters_address_by_its_file()
 }
 
 #[test]
+fn a_peer_without_a_file_takes_the_others_word_that_the_master_is_a_stranger() {
+    let mut world = world(None);
+    world.crash_server(0, Disk::Nothing);
+    world.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+    world.run_for(200);
+    let master = world.routed_master().unwrap();
+    world.crash_process(2);
+    world.lose_state_file(2);
+    // With no replica left, the group keeps the address that the stranger takes.
+    [3 - master, master].into_iter().for_each(|server| world.crash_server(server, Disk::Nothing));
+    world.move_server(master, true);
+    world.run_for(200);
+    world.start_process(2);
+    world.run_for(3000);
+    assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+}
+
+#[test]
 fn a_seed_is_not_announced_while_the_masters_real_address_is_being_tried() {
     for cut_for in (2600..3400).step_by(100) {
         let mut world = world(None);
