@@ -13,7 +13,7 @@ use crate::results::Rounds;
 use crate::support::{Cluster, Fleet, ProxyConfig};
 
 const CLIENTS: usize = 50;
-const SPAN: Duration = Duration::from_secs(1);
+const SPAN: Duration = Duration::from_millis(400);
 const OK: &str = "+OK\r\n";
 const VALUE: &str = "value\r\n";
 
@@ -71,13 +71,16 @@ const EXCHANGES: [(Exchange, f64); 5] = [
     ),
 ];
 
-/// The median CPU time of each front, and of `server` behind it, for one exchange, in microseconds.
+/// CPU time for one exchange, in microseconds: a front's, and that of the server behind it.
+type Cost = [f64; 2];
+
+/// Each front's cost in each round.
 fn measure(
     rounds: &Rounds,
     exchange: &Exchange,
     fronts: &[Front],
     server: &Front,
-) -> Vec<[f64; 2]> {
+) -> Vec<Vec<Cost>> {
     let mut samples = vec![Vec::new(); fronts.len()];
     for round in 0..rounds.count() {
         for index in (0..fronts.len()).map(|index| (index + round) % fronts.len()) {
@@ -90,9 +93,15 @@ fn measure(
         }
     }
     samples
-        .iter()
-        .map(|samples| [0, 1].map(|side| median(samples.iter().map(|sample| sample[side]))))
-        .collect()
+}
+
+fn typical(rounds: &[Cost]) -> Cost {
+    [0, 1].map(|side| median(rounds.iter().map(|cost| cost[side])))
+}
+
+/// The median of each round's own ratio, since the machine's speed drifts between rounds.
+fn ratios(ours: &[Cost], theirs: &[Cost]) -> [f64; 2] {
+    [0, 1].map(|side| median(ours.iter().zip(theirs).map(|(a, b)| a[side] / b[side])))
 }
 
 pub fn run(rounds: &Rounds) {
@@ -117,19 +126,21 @@ fn compare_with_haproxy(rounds: &Rounds, targets: &mut Targets) {
     ];
     let mut table = Table::new(&["Exchange, µs of front + server", "direct", "haproxy", "proxy"]);
     for (exchange, limit) in &EXCHANGES {
-        let [[_, direct], haproxy, proxy] = measure(rounds, exchange, &fronts, &fronts[0])[..]
-        else {
+        let [direct, haproxy, proxy] = &measure(rounds, exchange, &fronts, &fronts[0])[..] else {
             unreachable!()
         };
-        let cell = |[front, server]: [f64; 2]| format!("{} + {}", figure(front), figure(server));
-        table.add(vec![exchange.name.into(), figure(direct), cell(haproxy), cell(proxy)]);
-        targets.add(
-            &format!("{}: proxy ÷ haproxy", exchange.name),
-            proxy[0] / haproxy[0],
-            AtMost(*limit),
-        );
+        let cell = |rounds: &[Cost]| typical(rounds).map(figure).join(" + ");
+        table.add(vec![
+            exchange.name.into(),
+            figure(typical(direct)[1]),
+            cell(haproxy),
+            cell(proxy),
+        ]);
+        let what = format!("{}: proxy ÷ haproxy", exchange.name);
+        targets.add(&what, ratios(proxy, haproxy)[0], AtMost(*limit));
         if exchange.name.starts_with("MULTI") {
-            targets.add("the same: the server's time ÷ direct", proxy[1] / direct, AtMost(0.5));
+            let ratio = ratios(proxy, direct)[1];
+            targets.add("the same: the server's time ÷ direct", ratio, AtMost(0.5));
         }
     }
     table.print();
@@ -146,7 +157,8 @@ fn compare_keys_in_a_cluster(rounds: &Rounds, targets: &mut Targets) {
         |client| pipeline(|number| format!("MSET {{{client}}}a{number} 1 {{{client}}}b{number} 1")),
     ];
     let [one, two] = exchanges.map(|steps| {
-        measure(rounds, &Exchange { name: "", steps, reconnects: false }, &fronts, &fronts[0])[0][0]
+        let exchange = Exchange { name: "", steps, reconnects: false };
+        typical(&measure(rounds, &exchange, &fronts, &fronts[0])[0])[0]
     });
     targets.add("Cluster, depth 16: two keys in one slot ÷ one key", two / one, AtMost(1.5));
 }
