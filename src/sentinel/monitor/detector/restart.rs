@@ -199,7 +199,7 @@ fn is_missed(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     let Some(past) = master.past() else { return false };
     let is_unheard = !replica.answered_since(master.placed_at())
         || replica.belonging().is_stranger()
-        || (replica.info().loading && !replica.is_live());
+        || replica.info().loading;
     // The state file keeps neither an offset nor who was attached.
     let is_covered = past.offset > 0
         && !was_attached(replica, past)

@@ -25,6 +25,17 @@ fn a_restarted_master_waits_for_a_silent_replica_that_may_hold_more() {
 }
 
 #[test]
+fn a_master_from_an_old_snapshot_waits_for_a_replica_that_is_still_loading() {
+    let mut world = world_of(2, 1, None);
+    world.crash_server(0, Disk::Snapshot(5));
+    world.crash_server(1, Disk::Snapshot(0));
+    world.restart_server(1, 600);
+    world.restart_server(0, 0);
+    world.run_for(1500);
+    world.assert_nothing_lost();
+}
+
+#[test]
 fn an_emptied_master_waits_for_a_silent_replica_that_was_last_seen_loading() {
     let mut world = world_of(2, 1, None);
     world.crash_server(1, Disk::Snapshot(0));
