@@ -112,8 +112,10 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
     }
     let survivor = fleet.replicas().find(|replica| holds_more(fleet, replica, master));
     let absentee = fleet.replicas().find(|replica| is_missed(fleet, replica, master));
+    // One that is loading takes no fence, and syncs the moment that it is done.
     let may_be_cleared = |absentee: &Node| {
-        !(absentee.is_down() || absentee.belonging().is_stranger()) || awaits_voters(fleet, master)
+        !(absentee.is_down() || absentee.info().loading || absentee.belonging().is_stranger())
+            || awaits_voters(fleet, master)
     };
     if survivor.is_none()
         && (awaits_replicas(fleet, master) || absentee.is_some_and(may_be_cleared))
@@ -122,9 +124,10 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
     }
     let doubt = match (survivor, absentee) {
         (Some(survivor), _) => Some(format!(" without data that {} holds", survivor.address())),
-        (_, Some(absentee)) => {
-            Some(format!(", and {}, which may hold more, does not answer", absentee.address()))
-        }
+        (_, Some(absentee)) => Some(format!(
+            ", and {}, which may hold more, does not answer or is loading",
+            absentee.address()
+        )),
         _ if master.belonging().is_stranger() && is_disowned(fleet, master) => {
             Some(", and another peer finds it to be a stranger".to_owned())
         }
