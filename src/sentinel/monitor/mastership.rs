@@ -148,9 +148,8 @@ pub fn adopt(fleet: &mut Fleet, Mastership { node, epoch, authority }: Mastershi
 pub fn find_by_role(fleet: &mut Fleet) -> Option<Mastership> {
     let began_at = fleet.startup.began_at;
     if !fleet.startup.has_listened {
-        let is_missed = |node: &Node| node.info_at().is_some() && !node.is_live();
         fleet.startup.has_listened =
-            fleet.cx.reached(began_at + HELLO_WAIT) && !fleet.nodes.iter().any(is_missed);
+            fleet.cx.reached(began_at + HELLO_WAIT) && !may_have_missed_hellos(fleet);
     }
     if !fleet.startup.is_over
         && !fleet.endpoints().all(Endpoint::was_tried)
@@ -162,6 +161,17 @@ pub fn find_by_role(fleet: &mut Fleet) -> Option<Mastership> {
     fleet.startup.is_over |= fleet.master().is_some() || claimant.is_some();
     let node = claimant.filter(|&claimant| !fleet.is_master(claimant))?;
     Some(Mastership { node, epoch: fleet.durable.config_epoch(), authority: Authority::Roles })
+}
+
+/// Silence may mean that we are cut off. A node that refuses has no hellos to tell of, and a Sentinel
+/// sends its own to the other nodes too.
+fn may_have_missed_hellos(fleet: &Fleet) -> bool {
+    let was_heard_out =
+        |node: &Node| node.is_live() && fleet.cx.since(node.placed_at()) >= HELLO_WAIT;
+    let is_gone = |node: &Node| {
+        node.endpoint().refusing_since().is_some() && fleet.nodes.iter().any(was_heard_out)
+    };
+    fleet.nodes.iter().any(|node| node.info_at().is_some() && !node.is_live() && !is_gone(node))
 }
 
 /// A peer is a Sentinel itself, and takes the nodes' word only to begin with. Once an epoch

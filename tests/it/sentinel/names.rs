@@ -26,6 +26,19 @@ fn a_node_under_two_addresses_counts_once_and_is_announced_as_the_fleet_knows_it
 }
 
 #[test]
+fn a_lone_peer_that_suspects_company_repairs_the_group_although_a_node_dies_at_once() {
+    let mut fleet = Fleet::builder().down_after(QUICK).quorum(1).start();
+    // Its own subscription under a second name looks the same.
+    let mut listener = fleet.master().client();
+    listener.call("SUBSCRIBE __sentinel__:hello");
+    let proxy = fleet.peer().start();
+    wait_until("two replicas", || master_record(&proxy)["num-slaves"] == "2");
+    fleet.kill_master();
+    assert_eq!(proxy.client().call("SET key 1"), "OK");
+    fleet.wait_replicated();
+}
+
+#[test]
 fn stock_sentinels_that_resolve_no_names_are_told_addresses() {
     let mut fleet = Fleet::builder().stock_sentinels(2).start();
     fleet.peers.push(fleet.peer().group("nodes", by_name(&fleet)).start());
