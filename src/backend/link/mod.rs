@@ -100,8 +100,9 @@ pub struct Link<T> {
     trailer: Option<Trailer>,
     /// What the requests queued since the last flush already have ahead of them.
     batch: Batch,
-    /// Digests of the scripts that were loaded through it.
+    /// Digests of the scripts loaded through it, since the group had had `script_flushes`.
     scripts: HashSet<Digest>,
+    script_flushes: u64,
     phase: Phase,
     usage: Usage,
     fault: Option<Fault>,
@@ -159,6 +160,7 @@ impl<T> Link<T> {
             trailer: None,
             batch: Batch::default(),
             scripts: HashSet::default(),
+            script_flushes: 0,
             phase: Phase::Connecting,
             usage,
             fault: None,

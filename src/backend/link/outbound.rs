@@ -127,7 +127,11 @@ impl<'a, T> Outbound<'a, T> {
         }
     }
 
-    pub fn has_script(&self, digest: &Digest) -> bool {
+    /// `flushes` counts the `SCRIPT FLUSH` commands that have passed, on any link.
+    pub fn has_script(&mut self, digest: &Digest, flushes: u64) -> bool {
+        if std::mem::replace(&mut self.link.script_flushes, flushes) != flushes {
+            self.link.scripts.clear();
+        }
         self.link.scripts.contains(digest)
     }
 

@@ -1,7 +1,7 @@
 //! The scripts that have passed through the proxy, within a budget.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use dashmap::DashMap;
@@ -13,6 +13,7 @@ const OVERHEAD: usize = 256;
 
 #[derive(Debug, Default)]
 pub struct ScriptCache {
+    flushes: AtomicU64,
     bodies: DashMap<Digest, Arc<[u8]>>,
     /// Spares each `EVAL` of a known script its SHA-1. The flag: it has been called by digest.
     known: DashMap<Arc<[u8]>, AtomicBool, foldhash::fast::RandomState>,
@@ -76,7 +77,14 @@ impl ScriptCache {
         Some(body)
     }
 
+    /// How often it has been cleared.
+    #[inline]
+    pub fn flushes(&self) -> u64 {
+        self.flushes.load(Relaxed)
+    }
+
     pub fn clear(&self) {
+        self.flushes.fetch_add(1, Relaxed);
         let mut ledger = self.ledger.lock().unwrap_or_else(PoisonError::into_inner);
         self.bodies.clear();
         self.known.clear();

@@ -116,3 +116,13 @@ fn a_script_is_loaded_once_for_a_transaction_however_often_it_is_called() {
     assert_eq!(client.call("EXEC").items().len(), 100);
     assert_eq!(server.calls("script|load"), 2);
 }
+
+#[test]
+fn a_flushed_script_is_not_brought_back_by_a_later_load() {
+    let Pair { server: _server, proxy } = Pair::sharing(Server::builder());
+    let mut client = proxy.client();
+    let call = format!("EVALSHA {} 0", client.call("SCRIPT LOAD return(2)").text());
+    assert_eq!(client.call(call.as_str()), 2);
+    assert_eq!(client.call("SCRIPT FLUSH"), "OK");
+    client.pipeline([call.as_str(), "SCRIPT LOAD return(2)"])[0].assert_error("NOSCRIPT");
+}

@@ -146,7 +146,7 @@ impl<'a> LinkPort<'a> {
     pub fn load_scripts(&mut self, link: LinkId, requests: &[u8]) -> bool {
         let (mut outbound, mut is_known) = (self.cx.backend.outbound(link), false);
         for digest in Request::each(requests).filter_map(scripts::digest_called) {
-            is_known = outbound.has_script(&digest);
+            is_known = outbound.has_script(&digest, self.cx.group.scripts.flushes());
             if !is_known && let Some(body) = self.cx.group.scripts.get(&digest) {
                 outbound.load_script(digest, &body);
                 is_known = true;
