@@ -126,6 +126,13 @@ impl Wait {
                 return;
             }
             (Purpose::Marker, _) => return,
+            // Its master has just been demoted, and can vouch for nothing.
+            (Purpose::Count, Outcome::Reply(reply))
+                if resp::line_of(reply).contains("cannot be used with replica instances")
+                    && !port.login().reads_replicas() =>
+            {
+                wait.failure = Some(Failure::TimedOut);
+            }
             (Purpose::Count, Outcome::Reply(count)) => wait.counts.push(count.to_vec()),
             (Purpose::Count, Outcome::Failure(failure)) => wait.failure = Some(failure),
         }

@@ -163,6 +163,9 @@ impl Execution<'_> {
                     None => self.block(Blocked::Pop { key: words[1].clone(), until }),
                 };
             }
+            "wait" if !self.fleet.nodes[node].is_master => {
+                return resp::error("ERR WAIT cannot be used with replica instances.");
+            }
             "wait" => {
                 let (replicas, millis): (usize, f64) =
                     (words[1].parse().unwrap(), words[2].parse().unwrap());

@@ -36,7 +36,8 @@ const DATA: &[&str] = &[
     "ECHO %v",
     "GET",
     "NONSENSE %v",
-    "CLIENT|ID x",
+    // Redis 8 takes such a name right after the subcommand itself, so it is one that nobody sends.
+    "CLIENT|UNPAUSE x",
     "BLPOP %k 0.002",
     "BRPOP %k -1",
     "BZPOPMIN %k 0.002",
