@@ -111,6 +111,10 @@ fn withdraw_reads(
         if let Some(client) = clients.get_mut(ticket.client()) {
             let (call, since) = (client.core.pipeline.redeem(ticket), cx.now());
             client.core.enqueue(Queue::Unfinished, cx);
+            if call.route.lane == Lane::Login {
+                // Sent again on this link, it would be a second login behind an unanswered one.
+                client.core.port(cx).links().close(link);
+            }
             take_back(
                 client,
                 cx,

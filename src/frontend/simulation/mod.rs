@@ -53,6 +53,12 @@ fn every_client_gets_its_own_replies_whatever_the_servers_do() {
     assert!(is_replay || coverage.has_every_kind(), "{coverage:?}");
 }
 
+/// A login is moved off a silent shard, and comes back to it.
+#[test]
+fn a_login_never_follows_an_unanswered_one_on_its_link() {
+    check(813_809..813_810);
+}
+
 /// Each bug defeats one of the relay's defences from outside.
 #[test]
 fn the_checker_notices_a_planted_bug_of_each_kind() {

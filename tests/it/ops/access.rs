@@ -18,7 +18,8 @@ fn documented_acl(heading: &str) -> String {
 #[track_caller]
 fn assert_nothing_denied(nodes: &[Server]) {
     for node in nodes.iter().filter(|node| node.is_running()) {
-        let denied = node.call("ACL LOG");
+        // A demoted master's clients are cut off, and this may be one.
+        let denied = wait_for("the node's log", || node.try_call("ACL LOG"));
         assert!(denied.items().is_empty(), "{denied:?}");
     }
 }
