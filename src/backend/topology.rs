@@ -18,6 +18,8 @@ const SILENCE_PENALTY: Duration = Duration::from_millis(500);
 const CLOCK_MARGIN: Duration = Duration::from_millis(5);
 /// A replica that is still listed this long after a break has outlived it.
 const REPLICA_NOTICE: Duration = Duration::from_millis(500);
+/// A master that is back from a silence has been heard within this.
+const RETURN_NOTICE: Duration = Duration::from_millis(50);
 /// For how long after a failover its leader may close the connections of replicas.
 const RECONFIGURATION: Duration = Duration::from_secs(10);
 
@@ -73,6 +75,11 @@ pub struct Loss {
 impl Loss {
     pub(super) fn node(&self) -> NodeId {
         self.node
+    }
+
+    /// A silent master may have broken the link as it came back, before the control plane knows.
+    pub fn may_be_a_return(&self, now: Instant) -> bool {
+        now < self.at + RETURN_NOTICE
     }
 }
 

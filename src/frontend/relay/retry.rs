@@ -178,6 +178,10 @@ fn judge(cx: &mut Context, route: &Route, lost: &Lost, is_blocked: bool) -> Judg
     match (cx.backend.fate(&lost.loss), receipt) {
         (Fate::Doubted, _) if is_read && cx.backend.is_clustered() => Judgement::Resend,
         (Fate::Unknown, _) => Judgement::Wait(Hold::Connecting),
+        // A pop must not time out yet: a master that is back may have served it.
+        (Fate::Doubted, _) if !is_read && is_blocked && lost.loss.may_be_a_return(cx.now()) => {
+            Judgement::Wait(Hold::Connecting)
+        }
         (Fate::Doubted, _) => Judgement::Wait(Hold::NoMaster),
         (Fate::Alive, _) if !is_read => Judgement::InDoubt,
         (Fate::Alive, _) if route.history.has_broken_link => Judgement::CloseClient,

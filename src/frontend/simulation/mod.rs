@@ -59,6 +59,12 @@ fn a_login_never_follows_an_unanswered_one_on_its_link() {
     check(813_809..813_810);
 }
 
+/// A master thaws, serves a pop whose time is up, and breaks its link.
+#[test]
+fn a_pop_that_a_returning_master_may_have_served_does_not_time_out() {
+    check(766_464..766_465);
+}
+
 /// Each bug defeats one of the relay's defences from outside.
 #[test]
 fn the_checker_notices_a_planted_bug_of_each_kind() {
