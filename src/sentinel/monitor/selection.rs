@@ -28,6 +28,7 @@ use super::members::{Memory, Node, NodeKey, Source};
 use crate::net::Address;
 use crate::report::Trouble;
 use crate::resp::{Info, UpstreamLink};
+use crate::sentinel::state::MasterRun;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Obstacle {
@@ -286,7 +287,9 @@ impl<'a> Field<'a> {
         };
         let remembers = |replica: &Witness| match replica.node.memory() {
             _ if was_overwritten(replica.node.info()) => false,
-            Memory::Whole if replica.node.is_presumed_whole() => replica.is_whole,
+            Memory::Whole if replica.node.is_presumed_whole() => {
+                replica.is_whole && self.may_be_promoted_already(replica.node)
+            }
             Memory::Whole => replica.held.is_some(),
             Memory::LostBelow(offset) => best_held >= Some(offset),
             Memory::LostAt(_) => false,
@@ -298,6 +301,14 @@ impl<'a> Field<'a> {
             return Err(Obstacle::TooFewWitnesses { usable, needed, known });
         }
         Ok(())
+    }
+
+    /// A former master that restarts from a snapshot looks like a promoted replica. Only the
+    /// master's history tells them apart, and we may know the master by hearsay alone.
+    fn may_be_promoted_already(&self, node: &Node) -> bool {
+        let goes_on_from =
+            |run: MasterRun| self.fleet.nodes.lineage().descends(node.info(), &run.replication_id);
+        self.master.info_at().is_some() || self.master.run().is_some_and(goes_on_from)
     }
 
     /// Stock Sentinel's filter and order, less replicas that never synced or are left behind.

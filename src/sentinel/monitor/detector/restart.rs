@@ -41,9 +41,15 @@ pub fn on_restart(fleet: &mut Fleet, node: NodeKey) {
         fleet.detector.standing = Standing::Untried;
         fleet.detector.expect_replicas(&fleet.cx);
         probing::probe_all_now(fleet);
-    } else if fleet.cx.policy().is_strict() && fleet.nodes[node].info().is_master() {
-        // It is back in an old role, and its old replicas may sync from it.
-        fleet.nodes.void_history_of(node);
+    } else if fleet.cx.policy().is_strict() {
+        // The master's offset bounds what the node has lost.
+        if let Some(master) = fleet.master().map(Node::key) {
+            fleet.nodes[master].endpoint_mut().want_probe();
+        }
+        if fleet.nodes[node].info().is_master() {
+            // It is back in an old role, and its old replicas may sync from it.
+            fleet.nodes.void_history_of(node);
+        }
     }
 }
 
@@ -63,14 +69,11 @@ pub fn note_sync(fleet: &mut Fleet, key: NodeKey) {
         return;
     }
     // After a partial sync it is linked before it has got back what it lost.
-    let is_catching_up = |past: &Info| {
-        past.upstream.is_some()
-            && past.replication_id == node.info().replication_id
-            && past.offset > node.info().offset
-    };
+    let has_caught_up =
+        matches!(node.memory(), Memory::LostBelow(offset) if node.info().offset >= offset);
     // A master that is back as a replica has nobody to get its last writes from.
-    let is_incomplete = |past: &Info| fleet.is_master(key) || is_catching_up(past);
-    if fleet.cx.policy().is_strict() && node.past().is_some_and(is_incomplete) {
+    let is_incomplete = fleet.is_master(key) || !has_caught_up;
+    if fleet.cx.policy().is_strict() && node.past().is_some() && is_incomplete {
         return;
     }
     let is_at_the_source = node.is_linked() && fleet.follows_master(node);

@@ -261,6 +261,23 @@ fn a_replica_that_is_still_catching_up_after_a_restart_is_no_witness() {
 }
 
 #[test]
+fn a_restarted_replica_is_no_witness_for_reaching_the_offset_that_was_last_read_from_it() {
+    let mut world = world_of(2, 1, None);
+    world.part(&[1]);
+    world.bridge(1, &[0]);
+    world.run_for(300);
+    world.crash_server(1, Disk::Snapshot(5));
+    world.restart_server(1, 0);
+    world.run_until(|world| world.servers[1].has_synced);
+    world.crash_server(0, Disk::Snapshot(0));
+    world.undo(Fault::Cut);
+    world.run_for(2000);
+    assert_eq!(world.checker.tally.promotions, 0, "only the master holds every write");
+    world.restart_server(0, 0);
+    world.assert_nothing_lost();
+}
+
+#[test]
 fn a_master_with_less_goes_before_a_replica_that_never_joined_its_history() {
     let mut world = world(None);
     world.servers[2].priority = 9;
@@ -303,4 +320,28 @@ fn a_replica_that_restarted_twice_as_a_master_goes_before_one_that_is_behind() {
     world.restart_server(0, 0);
     world.run_until(|world| world.routed_master().is_some());
     assert!(world.servers[world.routed_master().unwrap()].data.starts_with(&kept));
+}
+
+#[test]
+fn a_former_master_is_no_witness_for_a_peer_that_never_heard_the_present_one() {
+    let mut world = world_of(2, 1, None);
+    let peers = [0, 1, 2].map(|process| world.process_host(process));
+    world.crash_process(0);
+    world.crash_server(0, Disk::Snapshot(5));
+    world.run_until(|world| world.open_route(1).is_some_and(|(server, _)| server == 1));
+    world.run_for(200);
+    world.part(&[1]);
+    world.start_process(0);
+    world.run_for(1000);
+
+    // It comes back as a master, and only the peer that was away can reach it.
+    for peer in &peers[1..] {
+        world.cuts[*peer] |= 1;
+        world.cuts[0] |= 1 << peer;
+    }
+    world.restart_server(0, 0);
+    world.run_for(3000);
+    assert_eq!(world.checker.tally.promotions, 1, "only server 1 holds every write");
+    world.undo(Fault::Cut);
+    world.assert_nothing_lost();
 }
