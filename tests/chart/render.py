@@ -5,10 +5,10 @@
 """
 
 import json
+import subprocess
 import sys
 from pathlib import Path
 
-import helm_python as helm
 import kubernetes_validate
 import yaml
 
@@ -16,19 +16,22 @@ import yaml
 KUBERNETES_VERSIONS = ["1.30", "1.37"]
 
 
-def render(path: str, values: dict) -> list[str]:
-    errors = helm.lint(path, values, strict=True)["errors"]
-    if errors:
-        sys.exit("\n".join(errors))
-    with helm.Chart.load(path) as chart:
-        chart.validate_schema(values)
-        files = chart.render(values, name="redis", namespace="shop")
-    return [text for name, text in sorted(files.items()) if name.endswith(".yaml")]
+def helm(values: str, *arguments: str) -> str:
+    command = ["helm", *arguments, "--kube-version", KUBERNETES_VERSIONS[0], "--values", "-"]
+    result = subprocess.run(command, input=values, capture_output=True, text=True, check=False)
+    if result.returncode != 0:
+        sys.exit(result.stdout + result.stderr)
+    return result.stdout
+
+
+def render(path: str, values: str) -> str:
+    helm(values, "lint", "--strict", path)
+    return helm(values, "template", "redis", path, "--namespace", "shop")
 
 
 def main(path: str, values: str | None = None) -> None:
-    texts = [Path(path).read_text()] if values is None else render(path, json.loads(values))
-    manifests = [manifest for text in texts for manifest in yaml.safe_load_all(text) if manifest]
+    text = Path(path).read_text() if values is None else render(path, values)
+    manifests = [manifest for manifest in yaml.safe_load_all(text) if manifest]
     for manifest in manifests:
         for version in KUBERNETES_VERSIONS:
             kubernetes_validate.validate(manifest, version, strict=True)

@@ -229,7 +229,8 @@ fn values_stay_text_and_a_misspelt_one_is_refused() {
         "extraVolumeMounts": [{ "name": "tls", "mountPath": "/etc/tls" }],
     });
     let manifests = render(CHART, Some(values));
-    let config: toml::Table = manifests[0]["data"]["proxy.toml"].as_str().unwrap().parse().unwrap();
+    let file = manifests.iter().find_map(|manifest| manifest["data"]["proxy.toml"].as_str());
+    let config: toml::Table = file.unwrap().parse().unwrap();
     assert_eq!(config["master"][0]["name"].as_str(), Some(name));
     assert_eq!(config["protected-mode"].as_bool(), Some(false));
     assert_eq!(config["log"]["format"].as_str(), Some("json"));

@@ -25,6 +25,7 @@ pub const SENTINEL_PASSWORD: &str = "voter word";
 /// Lints, renders and validates. Without `values`, `path` is a plain manifest.
 pub fn render_command(path: &str, values: Option<Json>) -> Command {
     let mut command = Command::new(cache_dir().join("chart/bin/python"));
+    command.env("PATH", cache_dir().join("helm/bin"));
     command.arg(repository("tests/chart/render.py")).arg(repository(path));
     command.args(values.map(|values| values.to_string()));
     command
