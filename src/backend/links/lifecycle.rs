@@ -14,6 +14,9 @@ use crate::routing::HintKind;
 
 /// How long a node that was replaced, but is up, may take to answer what it was sent.
 const DEPOSED_GRACE: Duration = Duration::from_secs(1);
+/// The same for a Cluster's master that has become a replica. Redis 6.2.6 and earlier keep its writes
+/// paused for ten seconds, and only their redirections show that they did not run.
+const DEMOTED_GRACE: Duration = Duration::from_secs(11);
 /// A server's `timeout` is at least a second.
 const KEEP_ALIVE: Duration = Duration::from_millis(250);
 /// Hints can be dropped.
@@ -234,10 +237,11 @@ impl<T> Links<T> {
             let Some(link) = self.links.get(id) else { return false };
             let is_down =
                 self.topology.table().down.contains(&self.topology.node(link.node()).socket);
+            let is_demoted = self.environment.is_clustered()
+                && self.topology.standing(link.node()) == Standing::Replica;
+            let grace = if is_demoted { DEMOTED_GRACE } else { DEPOSED_GRACE };
             match link.deposed_at() {
-                Some(at) if now >= at + DEPOSED_GRACE || (is_down && !link.is_readable()) => {
-                    self.close(id)
-                }
+                Some(at) if now >= at + grace || (is_down && !link.is_readable()) => self.close(id),
                 Some(_) => return true,
                 None if link.is_ready() => {}
                 None if now >= link.opened_at() + self.environment.limits.handshake_timeout => {
