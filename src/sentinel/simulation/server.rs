@@ -65,6 +65,7 @@ pub struct Server {
     pub paused_until: Millis,
     pub loading_until: Millis,
     pub has_disk_error: bool,
+    pub has_dropped_clients: bool,
     pub flushes_before_sync: bool,
     pub is_flushed: bool,
     pub is_append_only: bool,
@@ -101,6 +102,7 @@ impl Server {
             paused_until: 0,
             loading_until: 0,
             has_disk_error: false,
+            has_dropped_clients: false,
             flushes_before_sync: false,
             is_flushed: false,
             is_append_only: false,
@@ -190,7 +192,8 @@ impl Server {
             Order::ResumeWrites => self.paused_until = 0,
             Order::RewriteConfig if self.can_rewrite => self.configured = role,
             Order::RewriteConfig => return Err("ERR The server is running without a config file"),
-            Order::DropClients | Order::KillScript | Order::ReadOnly(_) => {}
+            Order::DropClients => self.has_dropped_clients = true,
+            Order::KillScript | Order::ReadOnly(_) => {}
         }
         if std::mem::replace(&mut self.role, role) == role {
             return Ok(false);

@@ -113,6 +113,19 @@ fn masters_that_die_as_soon_as_they_are_promoted_cause_no_storm() {
 }
 
 #[test]
+fn a_demoted_master_refuses_its_own_clients_only_for_a_moment() {
+    let mut world = world(None);
+    let leader = &mut world.processes[0];
+    let (now, monitor) = (leader.clock(world.base, world.now), leader.monitor.as_mut().unwrap());
+    let handover = Handover { to: None, manner: Manner::Persistent };
+    monitor.hand_over(now, Ticket(u64::MAX), handover).unwrap();
+    world.run_until(|world| world.servers[0].role != Role::Master);
+    assert!(!world.servers[0].has_dropped_clients);
+    let refusing = world.run_until(|world| world.servers[0].has_dropped_clients);
+    assert!(refusing < 100, "{refusing} ms");
+}
+
+#[test]
 fn a_replica_that_flushes_for_a_full_sync_cuts_off_its_own_replicas() {
     let mut world = world(None);
     let peers = [0, 1, 2].map(|process| world.process_host(process));
