@@ -231,7 +231,9 @@ impl Connection {
         if self.departure.is_some() {
             return None;
         }
-        let waiting_since = self.held.as_ref().map_or(self.last_active, |held| held.since);
+        // A request can have been in flight for long before it is held.
+        let waiting_since =
+            self.held.as_ref().map_or(self.last_active, |held| held.since.min(self.last_active));
         self.departure = Some(if now >= waiting_since + GIVING_UP {
             Departure::GaveUp
         } else {

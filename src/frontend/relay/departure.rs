@@ -1,10 +1,33 @@
 //! A client that has stopped sending: what it left behind must not run late, or take a later job.
 
+use std::ops::Range;
+use std::time::Duration;
+
 use super::route::may_block;
 use crate::frontend::call::{Lane, Route};
-use crate::frontend::client::{Client, Departure, GIVING_UP};
+use crate::frontend::client::{Client, Core, Departure, GIVING_UP};
 use crate::frontend::context::{Context, Queue};
-use crate::frontend::failure::Failure;
+use crate::frontend::failure::{Failure, Stall};
+
+/// Many libraries time out after five seconds, and then send a write again. That is also when a
+/// frozen master is replaced, by default. So a write of this age waits to see if its client stays.
+const COMMON_TIME_OUT: Range<Duration> = Duration::from_millis(4900)..Duration::from_millis(5100);
+
+/// A write that has waited for a new master would run twice, if its client sends it again.
+#[inline]
+pub fn require_patience(core: &mut Core, cx: &mut Context) -> Result<(), Stall> {
+    let (now, since) = (cx.now(), core.connection.last_active());
+    if since == now || cx.backend.topology().generation_began() <= Some(since) {
+        Ok(())
+    } else if core.connection.departure() == Some(Departure::GaveUp) {
+        core.port(cx).disconnect();
+        Err(Stall::Busy)
+    } else if COMMON_TIME_OUT.contains(&(now - since)) {
+        Err(Stall::Soon)
+    } else {
+        Ok(())
+    }
+}
 
 pub fn notice(client: &mut Client, cx: &mut Context) {
     let (connection, now) = (&mut client.core.connection, cx.now());

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::departure::require_patience;
 use crate::backend::{Claim, Duty, LinkId, Loan, NodeId, PoolId, Profile, Sharing};
 use crate::command::{Effect, Kind};
 use crate::frontend::call::{Call, KeyCount, Lane, Path, Redirect, Route, Script, Target};
@@ -37,6 +38,9 @@ pub fn place(
     request: Request<'_>,
     (redirect, since): (Option<Redirect>, Instant),
 ) -> Result<Placement, Stall> {
+    if route.effect.may_write() {
+        require_patience(&mut client.core, cx)?;
+    }
     let fleet = Fleet::new(&client.core, &cx.backend);
     let path = Path::new(fleet.topology().version(), redirect);
     if !client.core.pipeline.admits(route, path) {
