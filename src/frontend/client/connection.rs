@@ -83,6 +83,15 @@ impl Connection {
         self.stream.note(readiness);
     }
 
+    /// A stalled client may not be read, but one that goes on sending has not given up.
+    #[inline]
+    pub fn note_event(&mut self, readiness: Readiness, now: Instant) {
+        if self.is_stalled && readiness.readable && !readiness.closed {
+            self.last_active = now;
+        }
+        self.note(readiness);
+    }
+
     #[inline]
     pub fn phase(&self) -> Phase {
         self.phase

@@ -98,7 +98,7 @@ impl Engine {
             Source::Client(token) => {
                 let Some(id) = self.clients.id_of_token(token) else { return };
                 self.with_client(id, |client, cx| {
-                    client.core.connection.note(readiness);
+                    client.core.connection.note_event(readiness, cx.now());
                     intake::serve(client, cx);
                     if client.core.has_unsent_output() {
                         client.core.enqueue(Queue::Touched, cx);

@@ -1,7 +1,7 @@
 //! Writes in flight at a failover: sent again where a receipt proves that safe, and otherwise in doubt.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::*;
 
@@ -192,5 +192,80 @@ fn many_subscribers_miss_no_message_in_a_switchover() {
     });
     for subscriber in &mut subscribers {
         (0..published as i64).for_each(|number| assert_eq!(subscriber.receive()[2].int(), number));
+    }
+}
+
+/// Sends `backlog` to a frozen master, and returns while it waits behind a sleep on the new one.
+fn backlog_through_a_failover(backlog: &[String]) -> (Fleet, Proxy, Client, Client) {
+    let fleet =
+        Fleet::builder().node_config("enable-debug-command yes").replicas(1).peers(3).start();
+    let proxy = witnessed(&fleet, fleet.observer());
+    let (mut client, successor) = (proxy.client(), fleet.replicas()[0].address());
+    assert_eq!(client.call("PING"), "PONG");
+    fleet.wait_replicated();
+    fleet.master().freeze();
+    // The sleep takes a connection of its own, so what follows it stays in the proxy.
+    client.send_all(["INCR early", "DEBUG SLEEP 2"]);
+    client.send_all(backlog.to_vec());
+    assert_eq!(client.receive(), 1);
+    wait_until("the new master to sleep", || {
+        let mut probe = Client::connect(successor);
+        probe.send("PING");
+        probe.is_silent_for(Duration::from_millis(200))
+    });
+    (fleet, proxy, client, Client::connect(successor))
+}
+
+#[test]
+fn a_client_that_gives_up_after_a_failover_has_nothing_more_sent() {
+    let (_fleet, _proxy, mut client, mut successor) =
+        backlog_through_a_failover(&["INCR late".to_owned()]);
+    client.stream().shutdown(std::net::Shutdown::Write).unwrap();
+    while client.try_receive().is_ok() {}
+    assert_eq!(successor.call("EXISTS late"), 0);
+}
+
+#[test]
+fn a_client_that_went_on_sending_unread_has_not_given_up() {
+    // More than the proxy reads ahead.
+    let backlog = vec![format!("RPUSH late {}", "x".repeat(10_000)); 30];
+    let (_fleet, _proxy, mut client, mut successor) = backlog_through_a_failover(&backlog);
+    client.send("RPUSH late last");
+    assert!(client.is_silent_for(Duration::from_millis(100)));
+    client.stream().shutdown(std::net::Shutdown::Write).unwrap();
+    while client.try_receive().is_ok() {}
+    assert_eq!(successor.call("LLEN late"), 31);
+}
+
+/// As redis-py and redis-rb do by default. A frozen master is replaced just as their time is up.
+#[test]
+#[ignore = "needs an idle machine"]
+fn long_a_client_that_retries_after_five_seconds_doubles_no_write() {
+    const STEP: Duration = Duration::from_millis(200);
+    let five_seconds = Duration::from_secs(5);
+    let push = |address, id: usize| loop {
+        let mut client = Client::connect(address);
+        client.send(format!("RPUSH log {id}"));
+        let deadline = Instant::now() + five_seconds;
+        // In short steps, since a socket's long time-out is far coarser than that of `poll`.
+        let step = || deadline.checked_duration_since(Instant::now()).map(|left| left.min(STEP));
+        if !std::iter::from_fn(step).all(|step| client.is_silent_for(step)) {
+            break;
+        }
+    };
+    for _ in 0..5 {
+        let fleet = Fleet::builder().down_after(five_seconds).peers(3).start();
+        let (address, mut reader) = (fleet.peers[0].address(), fleet.peers[0].client());
+        assert_eq!(reader.call("SET warm 1"), "OK");
+        fleet.wait_replicated();
+        fleet.master().freeze();
+        std::thread::scope(|scope| {
+            for id in 0..500 {
+                scope.spawn(move || push(address, id));
+                // So that some time-out ends in each millisecond of the failover.
+                std::thread::sleep(Duration::from_micros(400));
+            }
+        });
+        assert_eq!(reader.call("LLEN log"), 500);
     }
 }
