@@ -419,8 +419,11 @@ impl Node {
     }
 
     pub(super) fn on_master_offset(&mut self, offset: u64, asked_at: Instant) {
-        if matches!(self.memory, Memory::LostAt(time) if time < asked_at) {
-            self.memory = Memory::LostBelow(offset);
+        match self.memory {
+            Memory::LostAt(time) if time < asked_at => self.memory = Memory::LostBelow(offset),
+            // The master has restarted, is trusted, and counts from further back.
+            Memory::LostBelow(bound) if offset < bound => self.memory = Memory::LostBelow(offset),
+            _ => {}
         }
         if self.info.offset < offset {
             self.stalled_since.get_or_insert(asked_at);

@@ -345,3 +345,23 @@ fn a_former_master_is_no_witness_for_a_peer_that_never_heard_the_present_one() {
     world.undo(Fault::Cut);
     world.assert_nothing_lost();
 }
+
+#[test]
+fn a_restarted_replica_is_a_witness_again_under_a_master_that_counts_from_zero() {
+    let mut world = world_of(2, 1, None);
+    world.run_for(10_000);
+    world.part(&[0]);
+    world.bridge(0, &[0, 1, 2].map(|process| world.process_host(process)));
+    world.crash_server(1, Disk::Nothing);
+    world.restart_server(1, 0);
+    world.run_for(500);
+    world.crash_server(0, Disk::AppendOnly(0));
+    world.restart_server(0, 0);
+    world.run_for(500);
+    world.undo(Fault::Cut);
+    world.run_until(|world| world.servers[1].has_synced);
+    world.run_for(1500);
+    assert_eq!(world.checker.tally.promotions, 0);
+    world.crash_server(0, Disk::Nothing);
+    world.run_until(|world| world.routed_master() == Some(1));
+}
