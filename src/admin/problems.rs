@@ -138,7 +138,7 @@ fn of_failover(group: &GroupView, election: &ElectionStatus) -> Option<Problem> 
     if let Some(cause) = &election.blocked {
         let foreseen = election.foresight.as_ref().filter(|foreseen| foreseen.cause == *cause);
         let fix = foreseen.map_or("mend that", |foreseen| &foreseen.fix);
-        let fix = format!("{fix}; the last resort is `proxy switchover --force`");
+        let fix = format!("{fix}; the last resort is `proxy switchover NAME --force`");
         return Some(degraded("failover blocked", Trouble::new(cause, fix)));
     }
     // Until a master is known, there is nothing to fail over from.

@@ -36,7 +36,7 @@ pub fn foreign_seeds(fleet: &Fleet) -> Option<Trouble> {
         Trouble::new(
             "none of `nodes` is known to be in this group, and its master stays",
             "give other servers another `name`; only if this group's are gone for good, use \
-             `proxy switchover --force --to ADDR`",
+             `proxy switchover NAME --force --to ADDR`",
         )
     })
 }

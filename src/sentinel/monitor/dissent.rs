@@ -44,7 +44,7 @@ pub fn troubles(fleet: &Fleet) -> impl Iterator<Item = Trouble> {
     dissenters(fleet).map(|(voter, node)| {
         Trouble::new(
             format!("voter {} takes {} for the master", voter.address(), node.address()),
-            "check its addresses; `proxy switchover --force --to ADDR` settles it",
+            "check its addresses; `proxy switchover NAME --force --to ADDR` settles it",
         )
     })
 }

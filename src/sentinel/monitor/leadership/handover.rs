@@ -274,7 +274,7 @@ pub fn describe_loss(fleet: &Fleet, attempt: &Attempt, chosen: NodeKey) -> Strin
         }
         (Some(_), _) => "the old master's last writes may be lost".to_owned(),
         (None, _) => format!(
-            "it has {} keys and cannot show how recent they are: any later write is lost",
+            "it cannot show how recent its keys are ({} in all): any later write is lost",
             node.info().keys
         ),
     };
