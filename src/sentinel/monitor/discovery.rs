@@ -147,6 +147,7 @@ pub fn on_info(fleet: &mut Fleet, key: NodeKey, sent_at: Instant, info: Box<Info
     if fleet.nodes.take_info(fleet.cx.now(), key, sent_at, info) {
         detector::on_restart(fleet, key);
     }
+    detector::bound_loss(fleet, key);
     kinship::review(fleet, key);
     detector::note_sync(fleet, key);
     if old_role.is_some() && old_role != fleet.nodes[key].info().role {

@@ -7,7 +7,7 @@ use super::fleet::Fleet;
 use super::members::{Endpoint, Kinship, Node, NodeKey, Source, VoterKey};
 use super::messages::Request;
 use super::policy::{HELLO_PERIOD, millis};
-use super::{discovery, lease, mastership};
+use super::{discovery, lease, mastership, roster};
 use crate::net::Address;
 use crate::routing::{Hint, HintKind};
 use crate::sentinel::hello::Hello;
@@ -118,9 +118,7 @@ fn start_round(fleet: &mut Fleet, restraint: Restraint) {
     });
     if fleet.cx.reached(fleet.schedule.roster_at) {
         fleet.schedule.roster_at = now + ROSTER_PERIOD;
-        for voter in fleet.voters.iter_mut() {
-            voter.endpoint_mut().send(&mut fleet.cx, Request::Roster);
-        }
+        roster::ask_all(fleet);
     }
     if greets {
         fleet.schedule.hello_at = now + HELLO_PERIOD;

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::fleet::Fleet;
 use super::mastership::Claim;
 use super::members::{Source, Voter, VoterKey};
-use super::messages::{Report, Roster, VoterKind};
+use super::messages::{Report, Request, Roster, VoterKind};
 use super::{discovery, events, kinship};
 use crate::net::Address;
 use crate::report::Trouble;
@@ -56,6 +56,12 @@ fn meet(fleet: &mut Fleet, id: VoterId, address: Address) -> Option<VoterKey> {
     let key = fleet.voters.add(fleet.cx.now(), Some(id), address)?;
     events::about_voter(fleet, "+sentinel", key);
     Some(key)
+}
+
+pub fn ask_all(fleet: &mut Fleet) {
+    for voter in fleet.voters.iter_mut() {
+        voter.endpoint_mut().send(&mut fleet.cx, Request::Roster);
+    }
 }
 
 /// Only a newcomer takes the dead from another's list, or none could ever be forgotten. It has

@@ -24,7 +24,8 @@ use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 use super::fleet::Fleet;
-use super::members::{Memory, Node, NodeKey, Source};
+use super::members::{Memory, Node, NodeKey, Source, Voter};
+use super::messages::Report;
 use crate::net::Address;
 use crate::report::Trouble;
 use crate::resp::{Info, UpstreamLink};
@@ -41,6 +42,8 @@ pub enum Obstacle {
     TooFewWitnesses { usable: usize, needed: usize, known: usize },
     #[error("only {0} holds every write, and {1}")]
     OnlyCopyBarred(Address, &'static str),
+    #[error("this peer has never heard the master, so the choice is left to {0}, which has")]
+    Hearsay(Address),
 }
 
 impl Obstacle {
@@ -54,6 +57,7 @@ impl Obstacle {
                  good with `proxy forget`"
             }
             Self::OnlyCopyBarred(..) => "change that, or let another replica catch up",
+            Self::Hearsay(_) => "see that peer's status for what it waits on",
         };
         Trouble::new(self.to_string(), fix)
     }
@@ -84,6 +88,9 @@ pub fn choose(fleet: &Fleet, master: NodeKey, survey: Survey) -> Result<NodeKey,
     let best = if field.master_is_whole() {
         field.most_advanced()
     } else if field.is_strict {
+        if let Some(peer) = better_informed(fleet, field.master) {
+            return Err(Obstacle::Hearsay(peer.address().clone()));
+        }
         let best = field.most_advanced();
         match field.check_overlap(best) {
             Ok(()) => best,
@@ -98,6 +105,15 @@ pub fn choose(fleet: &Fleet, master: NodeKey, survey: Survey) -> Result<NodeKey,
         None => Ok(node.key()),
         Some(why) => Err(Obstacle::OnlyCopyBarred(node.address().clone(), why)),
     }
+}
+
+/// One that knows the master by hearsay cannot tell which replicas have followed it.
+fn better_informed<'a>(fleet: &'a Fleet, master: &Node) -> Option<&'a Voter> {
+    let has_heard = |report: &Report| {
+        report.sees_down && !report.run_id.is_empty() && fleet.is_master_at(&report.master)
+    };
+    let mut peers = fleet.voters.known().filter(|voter| voter.is_peer() && master.run().is_none());
+    peers.find(|peer| peer.live_report().is_some_and(has_heard))
 }
 
 /// The best that there is, for an operator who accepts the loss.

@@ -41,15 +41,19 @@ pub fn on_restart(fleet: &mut Fleet, node: NodeKey) {
         fleet.detector.standing = Standing::Untried;
         fleet.detector.expect_replicas(&fleet.cx);
         probing::probe_all_now(fleet);
-    } else if fleet.cx.policy().is_strict() {
-        // The master's offset bounds what the node has lost.
-        if let Some(master) = fleet.master().map(Node::key) {
-            fleet.nodes[master].endpoint_mut().want_probe();
-        }
-        if fleet.nodes[node].info().is_master() {
-            // It is back in an old role, and its old replicas may sync from it.
-            fleet.nodes.void_history_of(node);
-        }
+    } else if fleet.cx.policy().is_strict() && fleet.nodes[node].info().is_master() {
+        // It is back in an old role, and its old replicas may sync from it.
+        fleet.nodes.void_history_of(node);
+    }
+}
+
+/// The master's offset bounds what a replica has just lost, so it is read while the master lives.
+pub fn bound_loss(fleet: &mut Fleet, key: NodeKey) {
+    if fleet.cx.policy().is_strict()
+        && fleet.nodes[key].memory() == Memory::LostAt(fleet.cx.now())
+        && let Some(master) = fleet.master().map(Node::key).filter(|&master| master != key)
+    {
+        fleet.nodes[master].endpoint_mut().want_probe();
     }
 }
 
@@ -307,7 +311,9 @@ fn has_begun_again(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
 
 /// Whether promoting `replica` is a real alternative to a master that only seems whole.
 fn could_take_over(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
-    if !has_leader(fleet) || replica.memory() != Memory::Whole {
+    if !has_leader(fleet)
+        || !(replica.memory() == Memory::Whole || has_rejoined(fleet, replica, master))
+    {
         return false;
     }
     // Its link broke before the master's last run did, so it is known to lack writes.
@@ -323,6 +329,18 @@ fn could_take_over(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
             && !selection::is_stale(fleet, replica)
             && !fell_behind
             && can_elect)
+}
+
+/// It has synced with the master's last run, and got back all that we saw it hold. That makes it no
+/// witness yet, but it is better evidence than a key count.
+fn has_rejoined(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
+    let info = replica.info();
+    let is_catching_up =
+        |past: &Info| past.replication_id == info.replication_id && past.offset > info.offset;
+    fleet.cx.policy().is_strict()
+        && replica.has_synced()
+        && info.replication_id == master.history()
+        && !replica.past().is_some_and(is_catching_up)
 }
 
 fn is_blank(info: &Info) -> bool {

@@ -11,7 +11,7 @@ use crate::sentinel::monitor::members::{NodeKey, Voter};
 use crate::sentinel::monitor::messages::Vote;
 use crate::sentinel::monitor::policy::{STAGGER, millis};
 use crate::sentinel::monitor::selection::{self, Survey};
-use crate::sentinel::monitor::{events, lease, mastership};
+use crate::sentinel::monitor::{events, lease, mastership, roster};
 
 /// A stock candidate counts its votes within a few ticks, but stays a candidate for ten seconds.
 const STOCK_COUNT: Duration = millis(400);
@@ -119,6 +119,11 @@ impl Leadership {
         let has_own_vote = fleet.durable.grant(&mut fleet.cx, epoch, id);
         debug_assert!(has_own_vote, "nobody has our vote in a new epoch");
         fleet.timeline.open(now, &from);
+        if selection::fences(fleet) {
+            // A replica that only the others have seen may hold the last writes. Each voter's list
+            // arrives ahead of its vote.
+            roster::ask_all(fleet);
+        }
         let mut attempt = Attempt {
             epoch,
             goal,

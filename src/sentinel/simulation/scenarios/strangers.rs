@@ -54,9 +54,12 @@ fn an_epoch_does_not_vouch_for_a_server_that_was_started_from_another_file() {
     let mut world = world(None);
     let straggler = world.process_host(2);
     world.cuts[straggler] = 1 << 1;
-    world.servers[2].priority = 9;
     world.run_for(600);
+    // Server 1 gets ahead, and so is promoted.
+    let frozen = world.freeze(2);
+    world.run_for(100);
     world.crash_server(0, Disk::Nothing);
+    world.undo(frozen);
     world.run_until(|world| world.routed_master() == Some(1));
     world.run_for(100);
 

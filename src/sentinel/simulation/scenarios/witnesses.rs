@@ -10,6 +10,8 @@ fn a_sync_from_a_deposed_master_restores_no_witness() {
     world.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
     assert_eq!(world.routed_master(), Some(1));
     world.run_for(500);
+    // The writes that were in flight at the cut have met `ack-timeout`.
+    world.servers[0].unconfirmed.clear();
 
     // Server 2 alone has confirmed the new master's writes. It forgets them, and its new role.
     world.crash_server(1, Disk::Snapshot(0));
@@ -364,4 +366,62 @@ fn a_restarted_replica_is_a_witness_again_under_a_master_that_counts_from_zero()
     assert_eq!(world.checker.tally.promotions, 0);
     world.crash_server(0, Disk::Nothing);
     world.run_until(|world| world.routed_master() == Some(1));
+}
+
+#[test]
+fn a_peer_that_never_heard_the_master_leaves_the_failover_to_those_that_did() {
+    let mut world = world_of(3, 2, None);
+    world.crash_process(0);
+    world.part(&[0, 1]);
+    world.run_until(|world| world.open_route(1).is_some_and(|(server, _)| server == 2));
+    // Behind the cut, the former master comes back with less, and its replica syncs from it.
+    world.crash_server(0, Disk::Snapshot(10));
+    world.restart_server(0, 0);
+    world.run_for(500);
+    world.undo(Fault::Cut);
+    world.run_until(|world| world.servers[0].role != Role::Master);
+    world.crash_server(2, Disk::Snapshot(0));
+    world.start_process(0);
+    world.run_for(3000);
+    assert_eq!(world.checker.tally.promotions, 1, "only server 2 holds every write");
+    world.restart_server(2, 0);
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_leader_learns_of_a_replica_that_only_other_peers_have_seen() {
+    let mut world = world(None);
+    let leader = world.process_host(0);
+    world.part(&[leader, 2]);
+    world.bridge(leader, &[1, 2].map(|process| world.process_host(process)));
+    world.crash_server(1, Disk::Nothing);
+    world.move_server(1, false);
+    world.restart_server(1, 0);
+    world.run_until(|world| world.servers[1].has_synced);
+    world.run_for(200);
+    world.crash_server(0, Disk::Nothing);
+    world.undo(Fault::Cut);
+    world.run_for(1000);
+    let old_address = format!("{HOST}:{}", home_port(1));
+    let peer = &mut world.processes[0];
+    let now = peer.clock(world.base, world.now);
+    peer.monitor.as_mut().unwrap().forget(now, &old_address).unwrap();
+    world.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+    assert_eq!(world.routed_master(), Some(1), "only it holds every write");
+}
+
+#[test]
+fn a_replica_that_synced_again_unseen_goes_before_a_master_with_a_short_log() {
+    let mut world = world_of(2, 1, None);
+    world.part(&[1]);
+    world.bridge(1, &[0]);
+    world.crash_server(1, Disk::Nothing);
+    world.restart_server(1, 0);
+    world.run_until(|world| world.servers[1].has_synced);
+    world.run_for(40);
+    world.crash_server(0, Disk::AppendOnly(5));
+    world.undo(Fault::Cut);
+    world.run_for(1000);
+    world.restart_server(0, 0);
+    world.assert_nothing_lost();
 }
