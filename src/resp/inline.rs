@@ -39,8 +39,8 @@ fn take_word<'a>(mut rest: &'a [u8], word: &mut Vec<u8>) -> Option<&'a [u8]> {
 fn take_quoted<'a>(mut rest: &'a [u8], quote: u8, word: &mut Vec<u8>) -> Option<&'a [u8]> {
     loop {
         let (byte, tail) = match (quote, rest) {
-            (b'"', [b'\\', b'x', high, low, tail @ ..]) if let Some(byte) = hex(*high, *low) => {
-                (byte, tail)
+            (b'"', [b'\\', b'x', high, low, tail @ ..]) if hex(*high, *low).is_some() => {
+                (hex(*high, *low)?, tail)
             }
             (b'"', [b'\\', escaped, tail @ ..]) => (unescape(*escaped), tail),
             (b'\'', [b'\\', b'\'', tail @ ..]) => (b'\'', tail),

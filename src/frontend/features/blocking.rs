@@ -173,7 +173,7 @@ fn ask_stream_ends(port: &mut Port<'_>, sending: &Sending<'_>, request: Request<
     let ids = request.arguments().enumerate().skip(first + count);
     for (key, (index, id)) in request.arguments().skip(first).take(count).zip(ids) {
         if id == b"$" {
-            let ask = resp::command(&[b"XREVRANGE", key, b"+", b"-", b"COUNT", b"1"]);
+            let ask = resp::command(&[&b"XREVRANGE"[..], key, b"+", b"-", b"COUNT", b"1"]);
             port.links().send(
                 sending.link,
                 super::Purpose::Blocking(Purpose::StreamEnd(index as u32)),

@@ -87,10 +87,10 @@ pub fn hello(port: &mut Port<'_>, request: Request<'_>) -> Result<(), Stall> {
     let profile = Profile { protocol, ..port.profile().clone() };
     let version = protocol.pick(b"2", b"3").as_slice();
     let Some(credentials) = credentials else {
-        return propose(port, &profile, name, resp::command(&[b"HELLO", version]), false);
+        return propose(port, &profile, name, resp::command(&[&b"HELLO"[..], version]), false);
     };
     let hello =
-        resp::command(&[b"HELLO", version, b"AUTH", &credentials.user, &credentials.password]);
+        resp::command(&[&b"HELLO"[..], version, b"AUTH", &credentials.user, &credentials.password]);
     log_in(port, &profile.logged_in(credentials), name, hello)
 }
 

@@ -78,7 +78,7 @@ impl Rewrite {
                     0 => first_slots.find(|&first| first > slot).map_or(0, u64::from),
                     _ => cursor.wrapping_mul(SLOTS as u64) + u64::from(slot),
                 };
-                Some(resp::array(&[&resp::bulk(next.to_string()), elements.next()?]))
+                Some(resp::array(&[&resp::bulk(next.to_string())[..], elements.next()?]))
             }
         }
     }

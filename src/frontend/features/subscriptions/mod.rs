@@ -56,7 +56,7 @@ pub fn refuse(
         return Ok(false);
     }
     if is_ping {
-        port.answer(&resp::command(&[b"pong", request.argument(1).unwrap_or_default()]));
+        port.answer(&resp::command(&[&b"pong"[..], request.argument(1).unwrap_or_default()]));
         return Ok(true);
     }
     let prefixes = if port.catalog().has("ssubscribe") { "(P|S)" } else { "(P)" };
