@@ -94,7 +94,11 @@ pub fn choose(fleet: &Fleet, master: NodeKey, survey: Survey) -> Result<NodeKey,
         let best = field.most_advanced();
         match field.check_overlap(best) {
             Ok(()) => best,
-            Err(_) if field.all_are_heard() => field.beyond(best).or(best),
+            Err(_) if field.all_are_heard() => {
+                let is_emptied =
+                    |it: &Witness| field.is_reborn(it.node.info()) && it.node.info().keys == 0;
+                field.beyond(best).or(best.filter(|best| !is_emptied(best)))
+            }
             Err(obstacle) => return Err(obstacle),
         }
     } else {
@@ -298,8 +302,9 @@ impl<'a> Field<'a> {
             best.and_then(|best| best.held).filter(|_| self.history == self.master.history());
         // A full sync from a master, or a former one, that came back with less has replaced what it held.
         let was_overwritten = |info: &Info| {
-            info.previous_history.is_none()
-                && !self.fleet.nodes.lineage().leads_to(info, self.history)
+            (info.previous_history.is_none()
+                && !self.fleet.nodes.lineage().leads_to(info, self.history))
+                || (self.fleet.detector.has_lost_data() && self.is_reborn(info))
         };
         let remembers = |replica: &Witness| match replica.node.memory() {
             _ if was_overwritten(replica.node.info()) => false,
@@ -317,6 +322,17 @@ impl<'a> Field<'a> {
             return Err(Obstacle::TooFewWitnesses { usable, needed, known });
         }
         Ok(())
+    }
+
+    /// Whether a node is in a history that the master began from nothing, at a restart.
+    fn is_reborn(&self, info: &Info) -> bool {
+        let has_begun_again = match self.master.past() {
+            Some(past) => past.replication_id != info.replication_id,
+            None => self.fleet.detector.has_lost_data(),
+        };
+        has_begun_again
+            && info.previous_history.is_none()
+            && info.replication_id == self.master.info().replication_id
     }
 
     /// A former master that restarts from a snapshot looks like a promoted replica. Only the

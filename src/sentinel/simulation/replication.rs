@@ -135,7 +135,12 @@ impl World {
                 self.checker.excuse(write, Excuse::SnapshotGaveWayToALog);
             }
         }
-        let excuse = match master.is_unnoticed || master.is_stranger {
+        // A replica passes on what it has just got from such a master.
+        let source = match master.sync {
+            Sync::Linked(source) => &self.servers[source],
+            _ => master,
+        };
+        let excuse = match source.is_unnoticed || master.is_stranger {
             _ if forgot_role => Excuse::RewriteFailed,
             true => Excuse::SyncedBeforeAnyPeerCame,
             false => return,

@@ -425,3 +425,53 @@ fn a_replica_that_synced_again_unseen_goes_before_a_master_with_a_short_log() {
     world.restart_server(0, 0);
     world.assert_nothing_lost();
 }
+
+#[test]
+fn an_emptied_replica_does_not_go_before_a_former_master_whose_descent_is_hidden() {
+    let mut world = world(None);
+    world.crash_server(0, Disk::Snapshot(0));
+    world.run_until(|world| world.routed_master().is_some_and(|master| master != 0));
+    world.run_for(300);
+    let master = world.routed_master().unwrap();
+    let (replica, kept) = (3 - master, world.servers[0].data.clone());
+
+    // Out of the peers' sight, the master comes back empty and its replica syncs from it.
+    world.part(&[0, 1, 2]);
+    world.crash_server(master, Disk::Nothing);
+    world.restart_server(master, 0);
+    world.run_until(|world| {
+        world.servers[replica].has_synced && world.servers[replica].data.is_empty()
+    });
+    world.undo(Fault::Cut);
+    world.run_for(1000);
+    // Two restarts leave no trace of the history that it came from.
+    world.restart_server(0, 0);
+    world.crash_server(0, Disk::Snapshot(0));
+    world.restart_server(0, 0);
+    world.run_until(|world| world.checker.tally.promotions > 1);
+    world.run_for(500);
+    assert!(world.servers[world.routed_master().unwrap()].data.starts_with(&kept));
+}
+
+#[test]
+fn replicas_of_an_emptied_master_are_no_witnesses_for_a_peer_that_came_later() {
+    let mut world = world_of(4, 2, None);
+    let others = [1, 2].map(|process| world.process_host(process));
+    world.crash_process(0);
+    world.lose_state_file(0);
+    world.part(&others);
+    world.bridge(world.process_host(0), &others);
+    world.carry_out(3, &Order::Fence);
+    world.crash_server(0, Disk::Nothing);
+    world.restart_server(0, 0);
+    world.run_for(500);
+
+    // It sees that server 3 holds what the master lacks, and then hears no more from it.
+    world.start_process(0);
+    world.run_until(|world| world.servers[0].role != Role::Master);
+    let frozen = world.freeze(3);
+    world.run_for(3000);
+    assert_eq!(world.checker.tally.promotions, 0, "only server 3 holds any data");
+    world.undo(frozen);
+    world.run_until(|world| world.routed_master() == Some(3));
+}
