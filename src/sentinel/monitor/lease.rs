@@ -9,7 +9,7 @@ use std::time::Instant;
 use super::dissent;
 use super::durable::Authority;
 use super::fleet::Fleet;
-use super::members::{Node, Rival, Voter, VoterKey};
+use super::members::{Node, Rival, Source, Voter, VoterKey};
 use super::messages::{Activity, Report, Vote};
 use super::policy::HELLO_WAIT;
 
@@ -126,7 +126,10 @@ pub fn replicas_confirmed_at(fleet: &Fleet, master: &Node) -> Option<Instant> {
     let mut oldest = master.info_at().filter(|_| dissent::dissenters(fleet).next().is_none())?;
     for node in fleet.nodes.iter().filter(|node| node.key() != master.key()) {
         let is_related = || fleet.nodes.lineage().shared(node.info(), master.history()).is_some();
+        // It was listed before we took that server for the master, and may have been promoted since.
+        let is_unmet = node.source() == Source::Listing && node.info_at().is_none();
         let counts = node.may_be_member()
+            || (is_unmet && !node.belonging().has_left())
             || (node.info_at().is_some()
                 && !node.belonging().has_left()
                 && (!node.is_live() || is_related()));

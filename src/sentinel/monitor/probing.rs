@@ -191,8 +191,11 @@ fn probe_node(fleet: &mut Fleet, key: NodeKey, is_round: bool) {
 
 /// A seed is only a way in, and the master's replicas can tell what the fleet knows it by.
 fn awaits_real_address(fleet: &Fleet, master: &Node) -> bool {
-    let are_unheard =
-        !master.info().replicas.is_empty() && fleet.replicas().all(|node| node.info_at().is_none());
+    // One that it listed may since have been promoted by voters that we cannot hear.
+    let has_listed_one = !master.info().replicas.is_empty()
+        || (fleet.voters.is_newcomer()
+            && fleet.replicas().any(|it| it.source() == Source::Listing));
+    let are_unheard = has_listed_one && fleet.replicas().all(|node| node.info_at().is_none());
     master.source() == Source::Seed
         && (are_unheard || fleet.nodes.iter().any(|node| !node.endpoint().was_tried()))
 }

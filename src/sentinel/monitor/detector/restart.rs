@@ -209,6 +209,7 @@ fn is_missed(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     let Some(past) = master.past() else { return false };
     let is_unheard = !replica.answered_since(master.placed_at())
         || replica.belonging().is_stranger()
+        || (!replica.belonging().is_ours() && replica.info().keys > 0)
         || replica.info().loading;
     // The state file keeps neither an offset nor who was attached.
     let is_covered = past.offset > 0
@@ -283,10 +284,13 @@ fn is_emptied(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
     let has_outlasted_the_link = master.past().is_none()
         && its.offset >= theirs.offset.max(1)
         && matches!(replica.link(), Some(UpstreamLink::Down(seconds)) if seconds <= its.uptime);
+    // Whatever a restarted replica has kept is more than nothing.
+    let was_emptied =
+        fleet.cx.policy().is_strict() && master.past().is_some_and(|past| past.keys > 0);
     is_blank(its)
         && (fleet.cx.policy().is_strict() || (replica.is_live() && fleet.follows_master(replica)))
         && theirs.keys > 0
-        && replica.memory() == Memory::Whole
+        && (replica.memory() == Memory::Whole || was_emptied)
         && !lineage.descends(theirs, &its.replication_id)
         && !lineage.descends(its, &theirs.replication_id)
         && !has_outlasted_the_link

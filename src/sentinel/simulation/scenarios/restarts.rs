@@ -192,3 +192,21 @@ fn a_master_that_comes_back_as_a_replica_and_syncs_is_not_whole_again() {
     world.undo(Fault::Cut);
     world.assert_nothing_lost();
 }
+
+#[test]
+fn an_emptied_master_gives_way_to_a_former_one_whose_descent_is_hidden() {
+    let mut world = world_of(2, 1, None);
+    world.crash_server(0, Disk::Snapshot(0));
+    world.run_until(|world| world.routed_master() == Some(1));
+    world.run_for(300);
+    let kept = world.servers[0].data.clone();
+    world.crash_server(1, Disk::Nothing);
+    // Two restarts leave no trace of the history that it came from.
+    world.restart_server(0, 0);
+    world.crash_server(0, Disk::Snapshot(0));
+    world.restart_server(0, 0);
+    world.run_for(500);
+    world.restart_server(1, 0);
+    world.run_for(5000);
+    assert!(world.servers[world.routed_master().unwrap()].data.starts_with(&kept));
+}

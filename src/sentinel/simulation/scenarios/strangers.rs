@@ -152,3 +152,27 @@ fn a_stranger_that_is_out_of_reach_renews_no_lease() {
     world.run_for(1000);
     assert_eq!(world.routed_master(), None);
 }
+
+#[test]
+fn a_newcomer_behind_a_cut_reckons_with_a_replica_that_it_only_saw_listed() {
+    // The replica is promoted before the newcomer has settled on a master, or after.
+    for (servers, delay) in [(3, 0), (2, 1000)] {
+        let mut world = world_of(servers, 0, None);
+        let newcomer = world.process_host(0);
+        world.crash_process(0);
+        world.lose_state_file(0);
+        world.policy.master.write_lease = Duration::from_millis(300);
+        world.policy.nodes = vec![Address::new(HOST, FIRST_ALIAS)];
+        let near = &[0, 2][..servers - 1];
+        world.part(&[newcomer]);
+        world.bridge(newcomer, near);
+        world.start_process(0);
+        world.run_for(delay);
+        world.part(near);
+        world.bridge(newcomer, near);
+        world.bridge(0, &[1]);
+        world.run_for(3000);
+        assert!(world.checker.violation.is_none(), "{:?}", world.checker.violation);
+        assert_eq!(world.servers[1].role, Role::Master);
+    }
+}
