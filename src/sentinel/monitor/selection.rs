@@ -8,7 +8,8 @@
 //! 2. The master is a witness, and has forgotten nothing: whoever holds the most, the master
 //!    among equals.
 //! 3. With `ack-replicas` = N of R replicas: whoever holds the most, once R − N + 1 replicas that
-//!    have forgotten nothing are fenced. Each acknowledged write is then on one of them.
+//!    have forgotten nothing are fenced. Each acknowledged write is then on one of them. A peer
+//!    that never heard the master leaves this choice to one that did.
 //! 4. Without it: stock Sentinel's choice, among the replicas that have synced in this run. If the
 //!    master is down and every replica has restarted, the one that came back with the most.
 //! 5. Every node has answered, so waiting can show nothing more: the fullest.
