@@ -186,7 +186,9 @@ impl World {
             self.publisher.publish(self.fleet.table());
         }
         self.take_turn(has_table);
-        if let Some(connections) = self.fleet.connections_over(20 + 5 * self.clients.len()) {
+        // Four users in two protocols can each leave a shared link and an idle one on two masters.
+        let pooled = 4 * 2 * 2 * 2;
+        if let Some(connections) = self.fleet.connections_over(pooled + 5 * self.clients.len()) {
             return Err(Violation::Unbounded(format!("{connections} connections")));
         }
         Ok(())
