@@ -125,7 +125,9 @@ pub fn judge_history(fleet: &mut Fleet, key: NodeKey) {
             || awaits_voters(fleet, master)
     };
     if survivor.is_none()
-        && (awaits_replicas(fleet, master) || absentee.is_some_and(may_be_cleared))
+        && (awaits_replicas(fleet, master)
+            || awaits_first_word(fleet, master)
+            || absentee.is_some_and(may_be_cleared))
     {
         return;
     }
@@ -202,6 +204,19 @@ fn awaits_replicas(fleet: &Fleet, master: &Node) -> bool {
     fleet.detector.standing == Standing::Untried
         && master.past().is_some()
         && fleet.replicas().any(is_awaited)
+}
+
+/// A master that we meet for the first time may have been emptied, as only a replica or a voter out
+/// of our reach could tell. A lease holds writes back until they do; without one, this does.
+fn awaits_first_word(fleet: &Fleet, master: &Node) -> bool {
+    let policy = fleet.cx.policy();
+    policy.is_strict()
+        && policy.master.write_lease.is_zero()
+        && !fleet.nodes.lineage().is_ours(master.info())
+        && master.past().is_none()
+        && fleet.replicas().any(|replica| replica.info_at().is_none())
+        && fleet.voters.iter().next().is_some()
+        && awaits_voters(fleet, master)
 }
 
 /// Whether `replica` has not told what it holds, and may have acknowledged what `master` lacks.

@@ -210,3 +210,21 @@ fn an_emptied_master_gives_way_to_a_former_one_whose_descent_is_hidden() {
     world.run_for(5000);
     assert!(world.servers[world.routed_master().unwrap()].data.starts_with(&kept));
 }
+
+#[test]
+fn without_a_lease_a_peer_that_remembers_no_run_does_not_trust_one_from_behind_a_cut() {
+    let mut world = world(None);
+    let peer = world.process_host(0);
+    world.crash_process(0);
+    world.processes[0].disk.master_run = None;
+    world.processes[0].disk.histories.clear();
+    world.part(&[0, 2, peer]);
+    world.crash_server(0, Disk::Nothing);
+    world.restart_server(0, 0);
+    world.run_for(500);
+    world.start_process(0);
+    world.run_for(2000);
+    assert_eq!(world.open_route(0), None, "server 1 may hold what the master lacks");
+    world.undo(Fault::Cut);
+    world.run_until(|world| world.routed_master() == Some(1));
+}
