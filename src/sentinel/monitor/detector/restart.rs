@@ -202,8 +202,14 @@ fn awaits_replicas(fleet: &Fleet, master: &Node) -> bool {
         is_unread || (is_worth_it && !replica.answered_since(master.placed_at()))
     };
     fleet.detector.standing == Standing::Untried
-        && master.past().is_some()
+        && (master.past().is_some() || has_restarted_unseen(fleet, master))
         && fleet.replicas().any(is_awaited)
+}
+
+/// We never heard the run that was elected, and this one shows nothing of the group's past.
+fn has_restarted_unseen(fleet: &Fleet, master: &Node) -> bool {
+    let (info, lineage) = (master.info(), fleet.nodes.lineage());
+    fleet.cx.policy().is_strict() && is_blank(info) && lineage.has_ours() && !lineage.is_ours(info)
 }
 
 /// A master that we meet for the first time may have been emptied, as only a replica or a voter out
@@ -300,8 +306,10 @@ fn is_emptied(fleet: &Fleet, replica: &Node, master: &Node) -> bool {
         && its.offset >= theirs.offset.max(1)
         && matches!(replica.link(), Some(UpstreamLink::Down(seconds)) if seconds <= its.uptime);
     // Whatever a restarted replica has kept is more than nothing.
-    let was_emptied =
-        fleet.cx.policy().is_strict() && master.past().is_some_and(|past| past.keys > 0);
+    let was_emptied = match master.past() {
+        Some(past) => fleet.cx.policy().is_strict() && past.keys > 0,
+        None => has_restarted_unseen(fleet, master) && its.offset < theirs.offset,
+    };
     is_blank(its)
         && (fleet.cx.policy().is_strict() || (replica.is_live() && fleet.follows_master(replica)))
         && theirs.keys > 0

@@ -198,7 +198,9 @@ pub fn put_back(fleet: &mut Fleet, attempt: &Attempt, stage: Stage) {
     let target = attempt.chosen().and_then(|target| fleet.nodes.get(target));
     let was_refused = target.is_some_and(|target| target.orders().refusal().is_some());
     let is_undone = stage == Stage::Demoting || (stage == Stage::Promoting && was_refused);
-    if is_undone && fleet.nodes.get(attempt.master).is_some_and(|master| master.past().is_none()) {
+    // On a new link it may be a new run, which another peer has fenced.
+    let is_the_same = |master: &Node| master.endpoint().has_answered() && master.past().is_none();
+    if is_undone && fleet.nodes.get(attempt.master).is_some_and(is_the_same) {
         fleet.nodes[attempt.master].order_role(&mut fleet.cx, Order::Promote);
         fleet.detector.expect_replicas(&fleet.cx);
     }
