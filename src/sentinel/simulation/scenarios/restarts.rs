@@ -228,3 +228,46 @@ fn without_a_lease_a_peer_that_remembers_no_run_does_not_trust_one_from_behind_a
     world.undo(Fault::Cut);
     world.run_until(|world| world.routed_master() == Some(1));
 }
+
+#[test]
+fn a_peer_that_missed_a_promotion_awaits_a_loading_replica_before_it_trusts_an_empty_master() {
+    let mut world = world_of(2, 1, None);
+    let absent = world.process_host(2);
+    world.part(&[absent]);
+    world.run_for(600);
+    world.crash_server(0, Disk::Snapshot(0));
+    world.run_until(|world| world.open_route(0).is_some_and(|(server, _)| server == 1));
+    world.crash_server(1, Disk::Nothing);
+    world.restart_server(0, 2000);
+    world.undo(Fault::Cut);
+    world.run_for(700);
+    world.restart_server(1, 0);
+    world.run_for(500);
+    assert_eq!(world.open_route(2), None, "server 0 may be loading the only copy");
+    world.assert_nothing_lost();
+}
+
+#[test]
+fn a_switchover_that_is_given_up_does_not_promote_a_master_that_may_have_restarted() {
+    // At one of these moments, the leader has dialled the new run and has yet to hear from it.
+    for delay in 0..12 {
+        let mut world = world(None);
+        let leader = &mut world.processes[0];
+        let (now, monitor) =
+            (leader.clock(world.base, world.now), leader.monitor.as_mut().unwrap());
+        let handover = Handover { to: None, manner: Manner::Lossless };
+        monitor.hand_over(now, Ticket(u64::MAX), handover).unwrap();
+        world.run_until(|world| world.servers[0].paused_until > 0);
+        // The order to step down is on its way.
+        world.run_for(1);
+        world.crash_server(0, Disk::Nothing);
+        world.restart_server(0, 0);
+        world.run_for(delay);
+        world.cuts[0] = 1 << world.process_host(0);
+        world.run_until(|world| world.servers[0].role != Role::Master);
+        for _ in 0..500 {
+            world.run_for(1);
+            assert!(world.servers[0].role != Role::Master, "its fence was lifted");
+        }
+    }
+}
