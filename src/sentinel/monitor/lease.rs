@@ -122,12 +122,14 @@ pub fn replicas_confirmed_at(fleet: &Fleet, master: &Node) -> Option<Instant> {
     let is_doubted = fleet.voters.iter().any(|voter| {
         voter.live_report().is_some() && voter.confirmed_at() < Some(voter.report_at())
     });
+    // A voter's list names every member.
+    let is_unbriefed = fleet.voters.iter().all(|voter| voter.report().is_none());
     // Another master may have replicas of its own.
     let mut oldest = master.info_at().filter(|_| dissent::dissenters(fleet).next().is_none())?;
     for node in fleet.nodes.iter().filter(|node| node.key() != master.key()) {
         let is_related = || fleet.nodes.lineage().shared(node.info(), master.history()).is_some();
         // It was listed before we took that server for the master, and may have been promoted since.
-        let is_unmet = node.source() == Source::Listing && node.info_at().is_none();
+        let is_unmet = node.source() == Source::Listing && node.info_at().is_none() && is_unbriefed;
         let counts = node.may_be_member()
             || (is_unmet && !node.belonging().has_left())
             || (node.info_at().is_some()

@@ -194,6 +194,7 @@ fn awaits_real_address(fleet: &Fleet, master: &Node) -> bool {
     // One that it listed may since have been promoted by voters that we cannot hear.
     let has_listed_one = !master.info().replicas.is_empty()
         || (fleet.voters.is_newcomer()
+            && fleet.voters.live_reports().next().is_none()
             && fleet.replicas().any(|it| it.source() == Source::Listing));
     let are_unheard = has_listed_one && fleet.replicas().all(|node| node.info_at().is_none());
     master.source() == Source::Seed

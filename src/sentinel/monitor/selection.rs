@@ -58,7 +58,7 @@ impl Obstacle {
                  good with `proxy forget`"
             }
             Self::OnlyCopyBarred(..) => "change that, or let another replica catch up",
-            Self::Hearsay(_) => "see that peer's status for what it waits on",
+            Self::Hearsay(_) => "see that peer's status; if it cannot lead, stop it",
         };
         Trouble::new(self.to_string(), fix)
     }
@@ -89,7 +89,9 @@ pub fn choose(fleet: &Fleet, master: NodeKey, survey: Survey) -> Result<NodeKey,
     let best = if field.master_is_whole() {
         field.most_advanced()
     } else if field.is_strict {
-        if let Some(peer) = better_informed(fleet, field.master) {
+        // Foresight asks whether the group could go on, whoever leads it.
+        let is_foresight = survey.excludes_master && survey.since.is_none();
+        if let Some(peer) = better_informed(fleet, field.master).filter(|_| !is_foresight) {
             return Err(Obstacle::Hearsay(peer.address().clone()));
         }
         let best = field.most_advanced();

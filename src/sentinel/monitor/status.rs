@@ -6,7 +6,7 @@ use super::fleet::Fleet;
 use super::members::{Node, Source, Voter};
 use super::policy::HELLO_WAIT;
 use super::selection::{self, Survey};
-use super::{discovery, dissent, gate, kinship, leadership, mastership, probing};
+use super::{detector, discovery, dissent, gate, kinship, leadership, mastership, probing};
 use crate::report::{
     ElectionStatus, GroupStatus, NodeStatus, SeedStatus, ShardStatus, Trouble, VoterStatus,
 };
@@ -95,6 +95,7 @@ fn seeds(fleet: &Fleet) -> Vec<SeedStatus> {
 pub fn troubles(fleet: &Fleet) -> Vec<Trouble> {
     let mut troubles: Vec<Trouble> = dissent::troubles(fleet).collect();
     troubles.extend(discovery::foreign_seeds(fleet));
+    troubles.extend(detector::unvouched_master(fleet));
     let other_names = fleet.startup.other_names();
     if fleet.voters.known().next().is_none() && !other_names.is_empty() {
         troubles.push(Trouble::unknown_name(other_names));

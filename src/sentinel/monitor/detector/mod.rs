@@ -4,7 +4,9 @@ mod restart;
 
 use std::time::{Duration, Instant};
 
-pub use self::restart::{bound_loss, judge_history, note_sync, on_master_info, on_restart};
+pub use self::restart::{
+    bound_loss, judge_history, note_sync, on_master_info, on_restart, unvouched_master,
+};
 use super::context::Context;
 use super::fleet::Fleet;
 use super::members::{Node, NodeKey};

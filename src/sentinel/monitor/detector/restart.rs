@@ -25,6 +25,7 @@
 use std::time::{Duration, Instant};
 
 use super::Standing;
+use crate::report::Trouble;
 use crate::resp::{Info, UpstreamLink};
 use crate::sentinel::monitor::fleet::Fleet;
 use crate::sentinel::monitor::kinship::{self, is_disowned};
@@ -210,6 +211,16 @@ fn awaits_replicas(fleet: &Fleet, master: &Node) -> bool {
 fn has_restarted_unseen(fleet: &Fleet, master: &Node) -> bool {
     let (info, lineage) = (master.info(), fleet.nodes.lineage());
     fleet.cx.policy().is_strict() && is_blank(info) && lineage.has_ours() && !lineage.is_ours(info)
+}
+
+pub fn unvouched_master(fleet: &Fleet) -> Option<Trouble> {
+    let master = fleet.master().filter(|master| master.info_at().is_some())?;
+    (!fleet.detector.trusts_master() && awaits_first_word(fleet, master)).then(|| {
+        Trouble::new(
+            "the master is new to this proxy, and gets no request until it is vouched for",
+            "let this proxy reach every replica, or a majority of the voters",
+        )
+    })
 }
 
 /// A master that we meet for the first time may have been emptied, as only a replica or a voter out

@@ -225,6 +225,8 @@ fn without_a_lease_a_peer_that_remembers_no_run_does_not_trust_one_from_behind_a
     world.start_process(0);
     world.run_for(2000);
     assert_eq!(world.open_route(0), None, "server 1 may hold what the master lacks");
+    let status = world.processes[0].monitor.as_ref().unwrap().status(world.base, Duration::ZERO);
+    assert!(status.troubles.iter().any(|trouble| trouble.cause.contains("new to this proxy")));
     world.undo(Fault::Cut);
     world.run_until(|world| world.routed_master() == Some(1));
 }
