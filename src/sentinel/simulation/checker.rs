@@ -1,6 +1,6 @@
 //! The rules that no run may break, judged by what leaves the monitors.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::server::{Server, Write};
 use super::world::Millis;
@@ -51,6 +51,9 @@ pub enum Excuse {
     SyncedBeforeAnyPeerCame,
     /// A server restarted in an old role, because it could not write the new one down.
     RewriteFailed,
+    /// Its holders were all in the history of a run that began and ended unseen by any peer. A
+    /// server remembers one earlier history only, so nothing links theirs to the group's.
+    DescentHidden,
 }
 
 /// How much happened, so that a simulation that tests nothing is noticed too.
@@ -92,6 +95,8 @@ pub struct Checker {
     pub violation: Option<Violation>,
     /// The writes that must survive, each with its excuse if it has one.
     promised: BTreeMap<Write, Option<Excuse>>,
+    /// Writes that have [`Excuse::DescentHidden`], should they have no other.
+    hidden: BTreeSet<Write>,
     /// By epoch and voter.
     votes: BTreeMap<(u64, VoterId), VoterId>,
     leaders: BTreeMap<u64, usize>,
@@ -189,9 +194,13 @@ impl Checker {
         }
     }
 
+    pub fn hide(&mut self, write: Write) {
+        self.hidden.insert(write);
+    }
+
     pub fn require_all_writes(&mut self, server: usize, master: &Server) {
         for (write, excuse) in std::mem::take(&mut self.promised) {
-            match excuse {
+            match excuse.or(self.hidden.contains(&write).then_some(Excuse::DescentHidden)) {
                 _ if master.holds(write) => {}
                 Some(excuse) => *self.tally.excused_losses.entry(excuse).or_default() += 1,
                 None => self.require(false, Violation::WriteLost { server, write }),

@@ -109,6 +109,7 @@ impl World {
         self.trace(format_args!("server {server} crashes, and keeps {disk:?}"));
         self.power_off(server);
         self.drop_replicas(server);
+        self.excuse_unread_history(server);
         let held = self.servers[server].data.clone();
         self.servers[server].crash(disk);
         self.excuse_last_copies(&held);

@@ -227,6 +227,9 @@ impl World {
         {
             self.checker.require(false, Violation::StrangerTouched);
         }
+        if matches!(request, Request::Info) && self.connections[connection].process < self.voters {
+            self.servers[server].is_unread = false;
+        }
         let reply = match request {
             Request::Health => Reply::Health(self.servers[server].pong()),
             Request::Info => Reply::Info(Ok(Box::new(self.servers[server].info(

@@ -174,6 +174,16 @@ impl World {
         }
     }
 
+    /// `server` is about to crash.
+    pub fn excuse_unread_history(&mut self, server: usize) {
+        let Server { is_unread: true, history, data, .. } = &self.servers[server] else { return };
+        let is_elsewhere =
+            |write| self.servers.iter().any(|it| it.history != *history && it.holds(write));
+        data.iter()
+            .filter(|&&write| !is_elsewhere(write))
+            .for_each(|&write| self.checker.hide(write));
+    }
+
     /// A server that held `held` has crashed.
     pub fn excuse_last_copies(&mut self, held: &[Write]) {
         for &write in held {

@@ -75,6 +75,8 @@ pub struct Server {
     pub is_from_disk: bool,
     /// It restarted as a master, and no peer has had the chance to fence it.
     pub is_unnoticed: bool,
+    /// It restarted as a master, and no peer has read its `INFO` since.
+    pub is_unread: bool,
     /// It restarted in a role that it could not write down, and has been given no other since.
     pub forgot_role: bool,
     /// It belongs to another group.
@@ -109,6 +111,7 @@ impl Server {
             lacks_history: false,
             is_from_disk: false,
             is_unnoticed: false,
+            is_unread: false,
             forgot_role: false,
             is_stranger: false,
         }
@@ -166,6 +169,7 @@ impl Server {
         (self.previous, self.is_flushed, self.is_from_disk) = (None, false, true);
         self.unconfirmed.clear();
         self.is_unnoticed = self.role == Role::Master;
+        self.is_unread = self.is_unnoticed;
         if self.data.is_empty() || self.is_append_only {
             (self.history, self.base) = (unique, self.data.len());
         } else if self.role == Role::Master {
