@@ -52,6 +52,13 @@ impl World {
         self.undo(frozen);
     }
 
+    /// Process 0 is to lead it.
+    fn ask_to_hand_over(&mut self, to: Option<Address>, manner: Manner) {
+        let leader = &mut self.processes[0];
+        let (now, monitor) = (leader.clock(self.base, self.now), leader.monitor.as_mut().unwrap());
+        monitor.hand_over(now, Ticket(u64::MAX), Handover { to, manner }).unwrap();
+    }
+
     /// Returns how long it took.
     fn run_until(&mut self, condition: impl Fn(&Self) -> bool) -> Millis {
         let began_at = self.now;
@@ -73,6 +80,13 @@ impl World {
             self.restart_server(server, 0);
             self.run_for(400);
         }
+    }
+
+    /// A crashed server starts twice, too fast for a peer to see the first run and so its history.
+    fn return_without_descent(&mut self, server: usize) {
+        self.restart_server(server, 0);
+        self.crash_server(server, Disk::Snapshot(0));
+        self.restart_server(server, 0);
     }
 
     fn write_past_the_proxies(&mut self, server: usize) {
@@ -115,10 +129,7 @@ fn masters_that_die_as_soon_as_they_are_promoted_cause_no_storm() {
 #[test]
 fn a_demoted_master_refuses_its_own_clients_only_for_a_moment() {
     let mut world = world(None);
-    let leader = &mut world.processes[0];
-    let (now, monitor) = (leader.clock(world.base, world.now), leader.monitor.as_mut().unwrap());
-    let handover = Handover { to: None, manner: Manner::Persistent };
-    monitor.hand_over(now, Ticket(u64::MAX), handover).unwrap();
+    world.ask_to_hand_over(None, Manner::Persistent);
     world.run_until(|world| world.servers[0].role != Role::Master);
     assert!(!world.servers[0].has_dropped_clients);
     let refusing = world.run_until(|world| world.servers[0].has_dropped_clients);

@@ -105,11 +105,7 @@ fn a_switchover_is_given_up_if_the_master_has_come_back_empty_meanwhile() {
     world.crash_server(0, Disk::Nothing);
     world.restart_server(0, 0);
     world.run_until(|world| world.servers[1].sync == Sync::Linked(0));
-    let leader = &mut world.processes[0];
-    let (now, monitor) = (leader.clock(world.base, world.now), leader.monitor.as_mut().unwrap());
-    let handover =
-        Handover { to: Some(Address::new(HOST, home_port(1))), manner: Manner::Persistent };
-    monitor.hand_over(now, Ticket(u64::MAX), handover).unwrap();
+    world.ask_to_hand_over(Some(Address::new(HOST, home_port(1))), Manner::Persistent);
     world.undo(Fault::Cut);
     world.run_for(1000);
     world.assert_nothing_lost();
@@ -201,10 +197,7 @@ fn an_emptied_master_gives_way_to_a_former_one_whose_descent_is_hidden() {
     world.run_for(300);
     let kept = world.servers[0].data.clone();
     world.crash_server(1, Disk::Nothing);
-    // Two restarts leave no trace of the history that it came from.
-    world.restart_server(0, 0);
-    world.crash_server(0, Disk::Snapshot(0));
-    world.restart_server(0, 0);
+    world.return_without_descent(0);
     world.run_for(500);
     world.restart_server(1, 0);
     world.run_for(5000);
@@ -254,11 +247,7 @@ fn a_switchover_that_is_given_up_does_not_promote_a_master_that_may_have_restart
     // At one of these moments, the leader has dialled the new run and has yet to hear from it.
     for delay in 0..12 {
         let mut world = world(None);
-        let leader = &mut world.processes[0];
-        let (now, monitor) =
-            (leader.clock(world.base, world.now), leader.monitor.as_mut().unwrap());
-        let handover = Handover { to: None, manner: Manner::Lossless };
-        monitor.hand_over(now, Ticket(u64::MAX), handover).unwrap();
+        world.ask_to_hand_over(None, Manner::Lossless);
         world.run_until(|world| world.servers[0].paused_until > 0);
         // The order to step down is on its way.
         world.run_for(1);

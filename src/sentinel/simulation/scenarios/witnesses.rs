@@ -444,10 +444,7 @@ fn an_emptied_replica_does_not_go_before_a_former_master_whose_descent_is_hidden
     });
     world.undo(Fault::Cut);
     world.run_for(1000);
-    // Two restarts leave no trace of the history that it came from.
-    world.restart_server(0, 0);
-    world.crash_server(0, Disk::Snapshot(0));
-    world.restart_server(0, 0);
+    world.return_without_descent(0);
     world.run_until(|world| world.checker.tally.promotions > 1);
     world.run_for(500);
     assert!(world.servers[world.routed_master().unwrap()].data.starts_with(&kept));
