@@ -91,7 +91,7 @@ pub fn choose(fleet: &Fleet, master: NodeKey, survey: Survey) -> Result<NodeKey,
     } else if field.is_strict {
         // Foresight asks whether the group could go on, whoever leads it.
         let is_foresight = survey.excludes_master && survey.since.is_none();
-        if let Some(peer) = better_informed(fleet, field.master).filter(|_| !is_foresight) {
+        if !is_foresight && let Some(peer) = better_informed(fleet, field.master) {
             return Err(Obstacle::Hearsay(peer.address().clone()));
         }
         let best = field.most_advanced();
@@ -116,11 +116,13 @@ pub fn choose(fleet: &Fleet, master: NodeKey, survey: Survey) -> Result<NodeKey,
 
 /// One that knows the master by hearsay cannot tell which replicas have followed it.
 fn better_informed<'a>(fleet: &'a Fleet, master: &Node) -> Option<&'a Voter> {
+    if master.run().is_some() {
+        return None;
+    }
     let has_heard = |report: &Report| {
         report.sees_down && !report.run_id.is_empty() && fleet.is_master_at(&report.master)
     };
-    let mut peers = fleet.voters.known().filter(|voter| voter.is_peer() && master.run().is_none());
-    peers.find(|peer| peer.live_report().is_some_and(has_heard))
+    fleet.voters.known().find(|voter| voter.is_peer() && voter.live_report().is_some_and(has_heard))
 }
 
 /// The best that there is, for an operator who accepts the loss.
